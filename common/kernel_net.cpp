@@ -1,0 +1,309 @@
+#include "common/kernel_net.hpp"
+
+#include <fcntl.h>
+#include <linux/ethtool.h>
+#include <linux/net_namespace.h>
+#include <linux/sockios.h>
+#include <net/if.h>
+#include <net/if_arp.h>
+#include <netlink/route/addr.h>
+#include <netlink/route/classifier.h>
+#include <netlink/route/link.h>
+#include <netlink/route/link/veth.h>
+#include <netlink/route/link/vlan.h>
+#include <netlink/route/neighbour.h>
+#include <netlink/route/route.h>
+#include <sys/ioctl.h>
+
+#include <cstring>
+#include <filesystem>
+#include <thread>
+
+#include "common/error.hpp"
+
+namespace iops {
+namespace {
+
+using NlAddress = Handle<nl_addr, nl_addr_put>;
+using NlLink = Handle<rtnl_link, rtnl_link_put>;
+
+void require(int result, std::string_view action) {
+    if (result >= 0) return;
+    throw Error(Fault::unavailable, "cannot {}: {}{}", action, nl_geterror(result),
+                result == -NLE_PERM ? "; this needs root or CAP_NET_ADMIN" : "");
+}
+
+/// Visits each object of the cache that `fill` makes.
+template <class Object, class Fill, class Visit>
+void dump(Fill fill, Visit visit) {
+    nl_cache* filled = nullptr;
+    require(fill(&filled), "read the kernel's network tables");
+    const Handle<nl_cache, nl_cache_free> cache(filled);
+    for (nl_object* each = nl_cache_get_first(filled); each != nullptr; each = nl_cache_get_next(each)) {
+        visit(reinterpret_cast<Object*>(each));
+    }
+}
+
+std::span<const uint8_t> bytes_of(const nl_addr* address) {
+    if (address == nullptr) return {};
+    return {static_cast<const uint8_t*>(nl_addr_get_binary_addr(address)), nl_addr_get_len(address)};
+}
+
+std::optional<Mac> mac_of(const nl_addr* address) {
+    Mac mac;
+    if (bytes_of(address).size() != mac.bytes.size()) return std::nullopt;
+    std::memcpy(mac.bytes.data(), bytes_of(address).data(), mac.bytes.size());
+    return mac;
+}
+
+int socket_family(const Ip& address) {
+    return address.is_v4() ? AF_INET : AF_INET6;
+}
+
+NlAddress to_netlink(const Ip& address) {
+    return NlAddress(nl_addr_build(socket_family(address), address.bytes().data(), address.bytes().size()));
+}
+
+NlAddress to_netlink(const Mac& mac) {
+    return NlAddress(nl_addr_build(AF_LLC, mac.bytes.data(), mac.bytes.size()));
+}
+
+KernelLink describe_link(rtnl_link* found) {
+    const char* kind = rtnl_link_get_type(found);
+    int32_t elsewhere = -1;
+    rtnl_link_get_link_netnsid(found, &elsewhere);
+    return KernelLink{.index = rtnl_link_get_ifindex(found),
+                      .name = rtnl_link_get_name(found),
+                      .kind = kind != nullptr ? kind : "",
+                      .is_ethernet = rtnl_link_get_arptype(found) == ARPHRD_ETHER,
+                      .mac = mac_of(rtnl_link_get_addr(found)).value_or(Mac{}),
+                      .mtu = rtnl_link_get_mtu(found),
+                      .up = (rtnl_link_get_flags(found) & IFF_UP) != 0,
+                      .carrier = rtnl_link_get_carrier(found) != 0,
+                      .peer = elsewhere < 0 ? rtnl_link_get_link(found) : 0,
+                      .far_index = rtnl_link_get_link(found),
+                      .far_namespace = elsewhere};
+}
+
+/// The number by which this namespace knows another, or -1.
+int namespace_id(nl_sock* socket, int name_space) {
+    const Handle<nl_msg, nlmsg_free> request(nlmsg_alloc_simple(RTM_GETNSID, NLM_F_REQUEST));
+    rtgenmsg header{AF_UNSPEC};
+    nlmsg_append(request.get(), &header, sizeof header, NLMSG_ALIGNTO);
+    nla_put_u32(request.get(), NETNSA_FD, static_cast<uint32_t>(name_space));
+    int id = -1;
+    const Handle<nl_cb, nl_cb_put> callbacks(nl_cb_alloc(NL_CB_DEFAULT));
+    const auto read_id = [](nl_msg* answer, void* into) -> int {
+        if (nlattr* found = nlmsg_find_attr(nlmsg_hdr(answer), sizeof(rtgenmsg), NETNSA_NSID))
+            *static_cast<int*>(into) = nla_get_s32(found);
+        return NL_OK;
+    };
+    nl_cb_set(callbacks.get(), NL_CB_VALID, NL_CB_CUSTOM, read_id, &id);
+    if (nl_send_auto(socket, request.get()) >= 0 && nl_recvmsgs(socket, callbacks.get()) >= 0) nl_wait_for_ack(socket);
+    return id;
+}
+
+template <class Request>
+bool ask_ethtool(const std::string& interface, Request& request) {
+    const Fd any(socket(AF_INET, SOCK_DGRAM | SOCK_CLOEXEC, 0));
+    ifreq envelope{};
+    interface.copy(envelope.ifr_name, IFNAMSIZ - 1);
+    envelope.ifr_data = reinterpret_cast<char*>(&request);
+    return ioctl(any.get(), SIOCETHTOOL, &envelope) == 0;
+}
+
+}  // namespace
+
+KernelNet::KernelNet() : socket_(nl_socket_alloc(), nl_socket_free) {
+    require(nl_connect(socket_.get(), NETLINK_ROUTE), "open a netlink socket");
+}
+
+std::optional<KernelLink> KernelNet::link(const std::string& name) const {
+    return find_link(0, name.c_str());
+}
+
+std::optional<KernelLink> KernelNet::link(int index) const {
+    return find_link(index, nullptr);
+}
+
+std::optional<KernelLink> KernelNet::find_link(int index, const char* name) const {
+    rtnl_link* found = nullptr;
+    const int result = rtnl_link_get_kernel(socket_.get(), index, name, &found);
+    if (result == -NLE_NODEV || result == -NLE_OBJ_NOTFOUND) return std::nullopt;
+    require(result, "read an interface");
+    const NlLink owner(found);
+    return describe_link(found);
+}
+
+std::vector<KernelLink> KernelNet::links() const {
+    std::vector<KernelLink> all;
+    dump<rtnl_link>([&](nl_cache** cache) { return rtnl_link_alloc_cache(socket_.get(), AF_UNSPEC, cache); },
+                    [&](rtnl_link* each) { all.push_back(describe_link(each)); });
+    return all;
+}
+
+std::optional<VethPeer> KernelNet::veth_peer(const KernelLink& veth) const {
+    if (const auto near = veth.peer != 0 ? link(veth.peer) : std::nullopt)
+        return VethPeer{near->name, "", offloads_checksums(near->name)};
+    // Only its namespace's ID tells the far end from another veth that has the same two indexes.
+    std::optional<VethPeer> found;
+    std::error_code none;
+    for (const auto& entry : std::filesystem::directory_iterator("/run/netns", none)) {
+        const Fd name_space(open(entry.path().c_str(), O_RDONLY | O_CLOEXEC));
+        if (!name_space || namespace_id(socket_.get(), name_space.get()) != veth.far_namespace) continue;
+        std::thread([&] {
+            const auto far =
+                setns(name_space.get(), CLONE_NEWNET) == 0 ? KernelNet().link(veth.far_index) : std::nullopt;
+            if (far) found = VethPeer{far->name, entry.path().filename(), offloads_checksums(far->name)};
+        }).join();
+    }
+    return found;
+}
+
+std::vector<uint32_t> KernelNet::filter_handles(int index, uint32_t priority) const {
+    std::vector<uint32_t> handles;
+    dump<rtnl_cls>(
+        [&](nl_cache** cache) {
+            return rtnl_cls_alloc_cache(socket_.get(), index, TC_H_MAKE(TC_H_CLSACT, TC_H_MIN_INGRESS), cache);
+        },
+        [&](rtnl_cls* each) {
+            const uint32_t handle = rtnl_tc_get_handle(TC_CAST(each));
+            if (rtnl_cls_get_prio(each) == priority && handle != 0) handles.push_back(handle);
+        });
+    return handles;
+}
+
+void KernelNet::add_veth_pair(const std::string& name, const std::string& peer) const {
+    require(rtnl_link_veth_add(socket_.get(), name.c_str(), peer.c_str(), getpid()), "make the veth pair " + name);
+}
+
+void KernelNet::remove_link(int index) const {
+    const NlLink which(rtnl_link_alloc());
+    rtnl_link_set_ifindex(which.get(), index);
+    require(rtnl_link_delete(socket_.get(), which.get()), "remove an interface");
+}
+
+int KernelNet::vlan_on(int parent, uint16_t vlan) const {
+    int found = 0;
+    dump<rtnl_link>([&](nl_cache** cache) { return rtnl_link_alloc_cache(socket_.get(), AF_UNSPEC, cache); },
+                    [&](rtnl_link* each) {
+                        if (rtnl_link_is_vlan(each) != 0 && rtnl_link_get_link(each) == parent &&
+                            rtnl_link_vlan_get_id(each) == vlan) {
+                            found = rtnl_link_get_ifindex(each);
+                        }
+                    });
+    return found;
+}
+
+std::vector<Prefix> KernelNet::addresses(int index) const {
+    std::vector<Prefix> found;
+    dump<rtnl_addr>(
+        [&](nl_cache** cache) { return rtnl_addr_alloc_cache(socket_.get(), cache); },
+        [&](rtnl_addr* each) {
+            const auto address = Ip::from_bytes(bytes_of(rtnl_addr_get_local(each)));
+            if (address && rtnl_addr_get_ifindex(each) == index && rtnl_addr_get_scope(each) != RT_SCOPE_LINK) {
+                found.push_back({*address, static_cast<unsigned>(rtnl_addr_get_prefixlen(each))});
+            }
+        });
+    return found;
+}
+
+std::optional<Ip> KernelNet::gateway_to(int index, const Ip& destination) const {
+    std::optional<Ip> best;
+    unsigned best_length = 0;
+    const auto consider = [&](rtnl_route* route) {
+        if (rtnl_route_get_table(route) != RT_TABLE_MAIN || rtnl_route_get_nnexthops(route) == 0) return;
+        rtnl_nexthop* hop = rtnl_route_nexthop_n(route, 0);
+        const auto gateway = Ip::from_bytes(bytes_of(rtnl_route_nh_get_gateway(hop)));
+        const nl_addr* target = rtnl_route_get_dst(route);
+        const Prefix prefix{Ip::from_bytes(bytes_of(target)).value_or(destination), nl_addr_get_prefixlen(target)};
+        if (gateway && rtnl_route_nh_get_ifindex(hop) == index && prefix.contains(destination) &&
+            prefix.length >= best_length) {
+            best = gateway;
+            best_length = prefix.length;
+        }
+    };
+    dump<rtnl_route>(
+        [&](nl_cache** cache) { return rtnl_route_alloc_cache(socket_.get(), socket_family(destination), 0, cache); },
+        consider);
+    return best;
+}
+
+std::map<Ip, Neighbour> KernelNet::neighbours(int index) const {
+    std::map<Ip, Neighbour> found;
+    dump<rtnl_neigh>([&](nl_cache** cache) { return rtnl_neigh_alloc_cache(socket_.get(), cache); },
+                     [&](rtnl_neigh* each) {
+                         const auto address = Ip::from_bytes(bytes_of(rtnl_neigh_get_dst(each)));
+                         if (!address || rtnl_neigh_get_ifindex(each) != index) return;
+                         const auto state = static_cast<unsigned>(rtnl_neigh_get_state(each));
+                         const bool is_static = (state & (NUD_PERMANENT | NUD_NOARP)) != 0;
+                         found[*address] = {mac_of(rtnl_neigh_get_lladdr(each)), is_static, (state & NUD_PROBE) != 0};
+                     });
+    return found;
+}
+
+void KernelNet::solicit(int index, const Ip& address, const std::optional<Mac>& last_known) const {
+    const Handle<rtnl_neigh, rtnl_neigh_put> entry(rtnl_neigh_alloc());
+    rtnl_neigh_set_ifindex(entry.get(), index);
+    rtnl_neigh_set_dst(entry.get(), to_netlink(address).get());
+    if (last_known) {
+        rtnl_neigh_set_state(entry.get(), NUD_PROBE);
+    } else {
+        rtnl_neigh_set_flags(entry.get(), NTF_USE);
+    }
+    require(rtnl_neigh_add(socket_.get(), entry.get(), NLM_F_CREATE), "resolve " + address.text());
+}
+
+void KernelNet::bring_up(int index, const std::optional<Mac>& mac, unsigned mtu) const {
+    const NlLink which(rtnl_link_alloc());
+    const NlLink change(rtnl_link_alloc());
+    rtnl_link_set_ifindex(which.get(), index);
+    if (mac) rtnl_link_set_addr(change.get(), to_netlink(*mac).get());
+    rtnl_link_set_mtu(change.get(), mtu);
+    rtnl_link_set_flags(change.get(), IFF_UP);
+    require(rtnl_link_change(socket_.get(), which.get(), change.get(), 0), "bring an interface up");
+}
+
+void KernelNet::add_address(int index, const Prefix& address) const {
+    const Handle<rtnl_addr, rtnl_addr_put> entry(rtnl_addr_alloc());
+    rtnl_addr_set_ifindex(entry.get(), index);
+    rtnl_addr_set_local(entry.get(), to_netlink(address.address).get());
+    rtnl_addr_set_prefixlen(entry.get(), static_cast<int>(address.length));
+    if (!address.address.is_v4()) rtnl_addr_set_flags(entry.get(), IFA_F_NODAD);
+    require(rtnl_addr_add(socket_.get(), entry.get(), NLM_F_REPLACE), "add the address " + address.text());
+}
+
+Fd KernelNet::subscribe() {
+    Fd events(socket(AF_NETLINK, SOCK_RAW | SOCK_NONBLOCK | SOCK_CLOEXEC, NETLINK_ROUTE));
+    const sockaddr_nl groups{AF_NETLINK, 0, 0, RTMGRP_LINK | RTMGRP_NEIGH | RTMGRP_IPV4_IFADDR | RTMGRP_IPV6_IFADDR};
+    if (bind(events.get(), reinterpret_cast<const sockaddr*>(&groups), sizeof groups) != 0) {
+        throw system_failure("cannot follow the kernel's network tables");
+    }
+    return events;
+}
+
+Channels channels_of(const std::string& interface) {
+    ethtool_channels channels{};
+    channels.cmd = ETHTOOL_GCHANNELS;
+    if (!ask_ethtool(interface, channels)) return {};
+    return {std::max(1U, channels.combined_count + channels.rx_count), std::max(1U, channels.combined_count)};
+}
+
+bool offloads_checksums(const std::string& interface) {
+    ethtool_value value{ETHTOOL_GTXCSUM, 0};
+    return ask_ethtool(interface, value) && value.data != 0;
+}
+
+void stop_checksum_offload(const std::string& interface) {
+    ethtool_value value{ETHTOOL_STXCSUM, 0};
+    if (!ask_ethtool(interface, value)) throw system_failure("cannot turn off checksum offload on {}", interface);
+}
+
+bool hashes_udp_ports(const std::string& interface) {
+    ethtool_rxnfc hash{};
+    hash.cmd = ETHTOOL_GRXFH;
+    hash.flow_type = UDP_V4_FLOW;
+    return ask_ethtool(interface, hash) && (hash.data & RXH_L4_B_0_1) != 0;
+}
+
+}  // namespace iops

@@ -1,0 +1,38 @@
+common_dependencies = [
+  fmt,
+  threads,
+  dependency('CLI11'),
+  dependency('libbpf'),
+  dependency('libnl-route-3.0', include_type: 'system'),
+  dependency('nlohmann_json'),
+  dependency('spdlog'),
+  dependency('tomlplusplus'),
+]
+
+common = declare_dependency(
+  include_directories: root,
+  dependencies: common_dependencies,
+  link_with: static_library(
+    'common',
+    'address.cpp',
+    'bpf_object.cpp',
+    'buffer_plan.cpp',
+    'config.cpp',
+    'config_section.cpp',
+    'event_loop.cpp',
+    'instance.cpp',
+    'json.cpp',
+    'kernel_net.cpp',
+    'log.cpp',
+    'rpc_client.cpp',
+    'rpc_message.cpp',
+    'rpc_server.cpp',
+    'site_note.cpp',
+    'text.cpp',
+    'tuning.cpp',
+    bpf_images,
+    include_directories: root,
+    dependencies: common_dependencies,
+    override_options: plain_code,
+  ),
+)

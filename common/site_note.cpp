@@ -1,0 +1,27 @@
+#include "common/site_note.hpp"
+
+#include "common/json.hpp"
+
+namespace iops {
+
+std::string SiteNote::encode() const {
+    Json list = Json::array();
+    for (const Bearer& bearer : bearers) {
+        list.push_back({{"id", bearer.id}, {"name", bearer.name}, {"to", bearer.to.text()}, {"rate", bearer.rate}});
+    }
+    return to_line({{"bearers", std::move(list)}, {"overrides", overrides}});
+}
+
+SiteNote SiteNote::decode(std::string_view text) {
+    SiteNote note;
+    if (text.empty()) return note;
+    const Json document = Json::parse(text);
+    note.overrides = document.at("overrides").get<Overrides>();
+    for (const Json& bearer : document.at("bearers")) {
+        note.bearers.push_back({bearer.at("id"), bearer.at("name"), Endpoint::parse(bearer.at("to").get<std::string>()),
+                                bearer.at("rate")});
+    }
+    return note;
+}
+
+}  // namespace iops

@@ -1,0 +1,30 @@
+// What the control process tells the data plane besides users and groups. It lies in the table, so it outlives both.
+#pragma once
+
+#include <string>
+#include <vector>
+
+#include "common/tuning.hpp"
+
+namespace iops {
+
+/// Each needs a lane and a shaper in every worker.
+inline constexpr size_t max_rated_bearers = 62;
+
+struct SiteNote {
+    struct Bearer {
+        uint32_t id = 0;
+        std::string name;
+        Endpoint to;
+        uint64_t rate = 0;
+    };
+
+    std::vector<Bearer> bearers;  ///< sorted by id
+    Overrides overrides;
+
+    [[nodiscard]] std::string encode() const;
+    /// Empty text is an empty note.
+    static SiteNote decode(std::string_view text);
+};
+
+}  // namespace iops

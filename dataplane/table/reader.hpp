@@ -1,0 +1,107 @@
+// One thread's view of the table. No method waits, locks or enters the kernel.
+#pragma once
+
+#include <string_view>
+
+#include "dataplane/table/index.hpp"
+#include "dataplane/table/segment.hpp"
+
+namespace iops::table {
+
+class Reader {
+public:
+    /// With no segment, it reads an empty table.
+    explicit Reader(std::shared_ptr<Segment> segment = nullptr) : segment_(std::move(segment)) {
+        if (!segment_) return;
+        auto [slot, lock] = segment_->claim_reader_slot();
+        lock_ = std::move(lock);
+        header_ = &segment_->header();
+        announced_ = &header_->readers[slot].epoch;
+        announced_->store(0, std::memory_order_release);
+    }
+    Reader(const Reader&) = delete;
+    Reader& operator=(const Reader&) = delete;
+    ~Reader() {
+        if (announced_ != nullptr) announced_->store(0, std::memory_order_release);
+    }
+
+    /// Starts a reading span, ending any earlier one: what was read before must not be used after.
+    void enter() {
+        if (header_ == nullptr) return;
+        const uint64_t epoch = header_->epoch.load(std::memory_order_acquire);
+        if (epoch_ == 0) {
+            announced_->exchange(epoch, std::memory_order_acq_rel);
+        } else if (epoch != epoch_) {
+            announced_->store(epoch, std::memory_order_release);
+        }
+        epoch_ = epoch;
+    }
+    /// Ends the span. Until the next one, this reader holds up no reuse, however long it sleeps.
+    void leave() {
+        if (epoch_ != 0) announced_->store(0, std::memory_order_release);
+        epoch_ = 0;
+    }
+
+    template <class Address>
+    [[nodiscard]] Index<Address> users() const {
+        return header_ != nullptr ? current<Address>(header_->users) : Index<Address>{};
+    }
+    template <class Address>
+    [[nodiscard]] Index<Address> groups() const {
+        return header_ != nullptr ? current<Address>(header_->groups) : Index<Address>{};
+    }
+    /// The record that a value from the group index names.
+    [[nodiscard]] const Group* record(uint32_t value) const {
+        return value != 0 ? segment_->record<const Group>(value) : nullptr;
+    }
+
+    template <class Address>
+    [[nodiscard]] UserValue user(Address address) const {
+        return {users<Address>().find(address)};
+    }
+    template <class Address>
+    [[nodiscard]] const Group* group(Address address) const {
+        return record(groups<Address>().find(address));
+    }
+    [[nodiscard]] std::string_view note() const {
+        const uint32_t line = header_ != nullptr ? header_->note.load(std::memory_order_acquire) : 0;
+        if (line == 0) return {};
+        const auto* note = segment_->record<const Note>(line);
+        return {reinterpret_cast<const char*>(note + 1), note->length};
+    }
+    [[nodiscard]] uint32_t raises() const {
+        return header_ != nullptr ? header_->raises.load(std::memory_order_acquire) : 0;
+    }
+
+private:
+    template <class Address>
+    [[nodiscard]] Index<Address> current(const std::array<IndexHeader, 2>& both) const {
+        const IndexHeader& of_family = both[index(family_of<Address>)];
+        return {segment_->base(), of_family.levels[of_family.current.load(std::memory_order_acquire)]};
+    }
+
+    std::shared_ptr<Segment> segment_;
+    Fd lock_;
+    Header* header_ = nullptr;
+    std::atomic<uint64_t>* announced_ = nullptr;
+    uint64_t epoch_ = 0;
+};
+
+/// The position of the first of the sorted `members` that is not below `address`. It takes no branch on the data.
+template <class Address>
+size_t lower_bound(std::span<const Address> members, Address address) {
+    if (members.empty()) return 0;
+    size_t first = 0;
+    for (size_t length = members.size(); length > 1; length -= length / 2) {
+        first += static_cast<size_t>(members[first + length / 2 - 1] < address) * (length / 2);
+    }
+    return first + static_cast<size_t>(members[first] < address);
+}
+
+template <class Address>
+bool contains(std::span<const Address> members, Address address) {
+    const size_t at = lower_bound(members, address);
+    return at < members.size() && members[at] == address;
+}
+
+}  // namespace iops::table

@@ -1,0 +1,19 @@
+clang = find_program('clang')
+embed = find_program('embed.py')
+# The kernel's headers keep their per-architecture part in Debian's multiarch folder.
+multiarch = run_command(cpp, '-print-multiarch', check: false).stdout().strip()
+
+bpf_images = []
+foreach name : ['xdp', 'steer']
+  object = custom_target(
+    input: name + '.c',
+    output: name + '.bpf.o',
+    depfile: name + '.d',
+    command: [
+      clang, '-target', 'bpf', '-O2', '-g', '-Wall', '-Werror', '-idirafter', '/usr/include' / multiarch,
+      '-fdebug-prefix-map=' + meson.project_build_root() + '=.',
+      '-MD', '-MF', '@DEPFILE@', '-c', '@INPUT@', '-o', '@OUTPUT@',
+    ],
+  )
+  bpf_images += custom_target(input: object, output: name + '_image.cpp', command: [embed, name, '@INPUT@', '@OUTPUT@'])
+endforeach

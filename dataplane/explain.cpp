@@ -1,0 +1,124 @@
+#include "dataplane/explain.hpp"
+
+#include "common/error.hpp"
+
+namespace iops {
+namespace {
+
+constexpr size_t most_listed = 20;
+constexpr unsigned probe_payload_bytes = 64;
+
+/// Offers one packet, and notes what is sent.
+class DryWire final : public Wire {
+public:
+    DryWire(std::shared_ptr<Wire> real, PortId port, Json& sent) : real_(std::move(real)), port_(port), sent_(sent) {}
+
+    rte_mbuf* offered = nullptr;
+
+    [[nodiscard]] unsigned receive_queues() const override { return 1; }
+    unsigned receive(unsigned /*queue*/, std::span<rte_mbuf*> frames) override {
+        frames[0] = std::exchange(offered, nullptr);
+        return frames[0] != nullptr ? 1 : 0;
+    }
+    unsigned transmit(unsigned /*queue*/, std::span<rte_mbuf*> frames) override {
+        for (rte_mbuf* frame : frames) {
+            if (sent_.size() < most_listed) sent_.push_back(describe(frame));
+            rte_pktmbuf_free(frame);
+        }
+        return static_cast<unsigned>(frames.size());
+    }
+    [[nodiscard]] bool is_up() const override { return real_->is_up(); }
+    [[nodiscard]] rte_mempool* pool() const override { return real_->pool(); }
+
+private:
+    Json describe(const rte_mbuf* frame) const {
+        const uint8_t* ip = ip_of(frame);
+        const Transport transport = find_transport(ip, ip_bytes(frame));
+        const bool tunnelled = ip_bytes(frame) > transport.at + udp_bytes + probe_payload_bytes;
+        const Ip to = destination_ip(ip);
+        return {{"port", name(port_)},
+                {"next_hop", load<Mac>(frame_of(frame)).text()},
+                {"from", source_ip(ip).text()},
+                {"to",
+                 tunnelled ? Endpoint{to, static_cast<uint16_t>(load_be16(ip + transport.at + 2))}.text() : to.text()},
+                {"tunnelled", tunnelled},
+                {"dscp", (is_v4(ip) ? IpHeader<Ip4>::traffic_class(ip) : IpHeader<Ip6>::traffic_class(ip)) >> 2U}};
+    }
+
+    std::shared_ptr<Wire> real_;
+    PortId port_;
+    Json& sent_;
+};
+
+template <class Address>
+void write_probe(rte_mbuf* packet, Address source, Address destination, uint8_t ttl) {
+    using Header = IpHeader<Address>;
+    constexpr unsigned length = udp_bytes + probe_payload_bytes;
+    uint8_t* frame = start_frame(packet, ethernet_bytes + Header::bytes + length);
+    std::memset(frame, 0, packet->data_len);
+    write_ethernet<Address>(frame, {});
+    uint8_t* ip = frame + ethernet_bytes;
+    Header::write(ip, source, destination, IPPROTO_UDP, length);
+    ip[Header::ttl_at] = ttl;
+    Header::seal(ip);
+    store_be16(ip + Header::bytes + 4, length);
+}
+
+/// The workers' own site, less whatever would send, wait or count for real.
+Site dry_site(const Forwarder& forwarder, Json& sent) {
+    Site site = forwarder.site();
+    site.tuning.rate = {};
+    site.tuning.icmp_rate = 0;
+    for (ClassTuning& each : site.tuning.classes) each.queue_limit = max_lanes;
+    site.lane_rates = {};
+    site.capture = nullptr;
+    site.tables = {std::make_shared<TableView>(forwarder.segment())};
+    for (const PortId id : port_ids) {
+        PortState& port = site.ports[index(id)];
+        if (port.wire) port.wire = std::make_shared<DryWire>(port.wire, id, sent);
+        port.host = nullptr;
+        port.vlan = 0;
+    }
+    return site;
+}
+
+}  // namespace
+
+Json explain(const Forwarder& forwarder, const Ip& source, const Ip& destination, uint8_t ttl) {
+    if (source.family() != destination.family()) throw Error("the two addresses must both be IPv4, or both IPv6");
+    Json sent = Json::array();
+    const Site site = dry_site(forwarder, sent);
+    rte_mbuf* packet = site.sgi().wire ? rte_pktmbuf_alloc(site.sgi().wire->pool()) : nullptr;
+    if (packet == nullptr) throw Error(Fault::unavailable, "the sgi port is closed");
+    source.visit([&](auto from) { write_probe(packet, from, destination.as<decltype(from)>(), ttl); });
+    dynamic_cast<DryWire&>(*site.sgi().wire).offered = packet;
+
+    const auto pipeline = std::make_unique<Pipeline>(forwarder.kernels(), 0, 1, max_lanes);
+    pipeline->configure(site);
+    while (pipeline->turn(second) == Pipeline::State::busy) {
+    }
+    pipeline->stop();
+
+    const Counters& counters = pipeline->counters();
+    Json verdict = {{"verdict", counters.forwarded.get() != 0 ? "forwarded" : "dropped"},
+                    {"class", nullptr},
+                    {"drops", Json::array()},
+                    {"unicast_copies", counters.unicast_copies.get()},
+                    {"bearer_copies", counters.bearer_copies.get()},
+                    {"frames", std::move(sent)}};
+    for (const Priority priority : by_urgency) {
+        if (counters.classes[index(priority)].packets.get() != 0) verdict["class"] = name(priority);
+    }
+    const bool has_kernel = !forwarder.links().front()->config().kernel_name().empty();
+    for (size_t i = 0; i < drop_info.size(); i++) {
+        if (counters.drops[i].get() == 0) continue;
+        if (i == index(Drop::not_session) && has_kernel) {
+            verdict["verdict"] = "to_host";
+        } else {
+            verdict["drops"].push_back({{"name", drop_info[i].name}, {"meaning", drop_info[i].meaning}});
+        }
+    }
+    return verdict;
+}
+
+}  // namespace iops

@@ -1,0 +1,278 @@
+#include "dataplane/forwarder.hpp"
+
+#include <sys/socket.h>
+
+#include "common/error.hpp"
+#include "common/log.hpp"
+#include "dataplane/ports/driver_hooks.hpp"
+
+namespace iops {
+namespace {
+
+constexpr Nanos tick_period = 100 * millisecond;
+constexpr Nanos refresh_period = second;
+/// Kernel events that come faster than this are taken together at the next tick.
+constexpr Nanos least_refresh_gap = 5 * millisecond;
+constexpr Nanos resolution_wait = 200 * millisecond;
+constexpr Nanos start_grace = 3 * second;
+constexpr Nanos stuck_after = 2 * second;
+
+bool same_for_workers(const Site& a, const Site& b) {
+    return a.tuning == b.tuning && a.ports == b.ports && a.bearers == b.bearers && a.lane_rates == b.lane_rates &&
+           a.tables == b.tables && a.capture == b.capture;
+}
+
+}  // namespace
+
+Forwarder::Forwarder(const Config& config, EventLoop& loop)
+    : config_(config), loop_(loop), kernels_(choose_kernels(config.simd)), tuning_(config.tuning) {
+    open_links();
+    for (unsigned number = 0; number < worker_count_; number++) tables_.push_back(std::make_shared<TableView>(nullptr));
+    refresh();
+    for (unsigned number = 0; number < worker_count_; number++) {
+        workers_.push_back(
+            std::make_unique<Worker>(kernels_, clock_, number, worker_count_, config.cores[number], site()));
+        heartbeats_.push_back({0, started_});
+    }
+    before_memif_unmaps([this] {
+        for (const auto& worker : workers_) worker->wait_for_turn();
+    });
+    loop_.every(tick_period, [this] { tick(); });
+    loop_.watch(kernel_events_.get(), [this] {
+        for (std::array<char, 16> ignored{}; recv(kernel_events_.get(), ignored.data(), ignored.size(), 0) > 0;) {
+        }
+        stale_ = true;
+        if (monotonic_now() - refreshed_ >= least_refresh_gap || !waiters_.empty()) refresh();
+    });
+    log::info("forwarding with {} workers, using {}", worker_count_, kernels_.name);
+}
+
+Forwarder::~Forwarder() {
+    before_memif_unmaps({});
+    workers_.clear();
+    sites_.clear();
+}
+
+void Forwarder::open_links() {
+    worker_count_ = static_cast<unsigned>(config_.cores.size());
+    const auto wake_first_worker = [this] {
+        if (!workers_.empty()) workers_.front()->wake();
+    };
+    for (const PortId id : port_ids) {
+        if (config_.port(id) == nullptr) continue;
+        Link& link = *links_.emplace_back(std::make_unique<Link>(config_, id, loop_, kernel_, wake_first_worker));
+        link.open(1);
+        worker_count_ = std::min(worker_count_, link.port()->transmit_queues());
+    }
+    worker_count_ = std::clamp(links_.front()->port()->receive_queues(), 1U, worker_count_);
+    if (worker_count_ < config_.cores.size()) {
+        log::warning("the ports have queues for {} of the {} workers, so only those run", worker_count_,
+                     config_.cores.size());
+    }
+}
+
+void Forwarder::tick() {
+    const Nanos now = monotonic_now();
+    for (size_t i = 0; i < workers_.size(); i++) {
+        const uint64_t turns = workers_[i]->counters().turns.get();
+        if (turns != heartbeats_[i].turns) heartbeats_[i] = {turns, now};
+    }
+    release_old_sites();
+    for (const auto& link : links_) {
+        // The kernel tells us about its own interfaces. A DPDK device has to be asked.
+        Port* port = link->port();
+        if (port == nullptr ? link->is_closed() && open_failures_[index(link->id())].empty()
+                            : link->config().interface.empty() &&
+                                  (port->device().is_lost() || port->device().link_is_up() != link->is_up())) {
+            stale_ = true;
+        }
+    }
+    if (stale_ || !waiters_.empty() || now - refreshed_ >= refresh_period || now - started_ < start_grace) refresh();
+}
+
+void Forwarder::tend(Link& link) {
+    if (link.port() != nullptr && !link.check()) {
+        log::warning("{}: the port was reset or removed; opening it again", name(link.id()));
+        link.close();
+    }
+    if (link.port() != nullptr || !link.is_closed()) return;
+    std::string& failure = open_failures_[index(link.id())];
+    try {
+        link.open(worker_count_);
+        failure.clear();
+    } catch (const Error& error) {
+        if (std::exchange(failure, error.what()) != error.what()) log::error("{}: {}", name(link.id()), failure);
+    }
+}
+
+void Forwarder::refresh() {
+    refreshed_ = monotonic_now();
+    stale_ = false;
+    attach_table();
+    Site next;
+    try {
+        read_note();
+        for (const auto& link : links_) {
+            tend(*link);
+            next.ports[index(link->id())] = link->describe(tuning_);
+        }
+        route_bearers(next);
+        for (const auto& link : links_) link->next_hops().solicit(refreshed_);
+    } catch (const std::exception& error) {
+        if (sites_.empty()) throw;
+        return log::warning("{}; keeping the last known state", error.what());
+    }
+    next.tuning = tuning_;
+    next.pools = config_.pools;
+    next.tables = tables_;
+    next.capture = capture_;
+    publish(std::move(next));
+    answer_waiters();
+}
+
+void Forwarder::attach_table() {
+    if (segment_ && segment_->is_at(config_.table_path())) return;
+    try {
+        // If the file has gone or cannot be used, the table that we have is still the best there is.
+        auto segment = table::Segment::open(config_.table_path(), table::Segment::Access::read);
+        if (!segment) throw table::Refused("there is no table yet; start iops-control");
+        std::vector<std::shared_ptr<TableView>> tables;
+        for (unsigned number = 0; number < worker_count_; number++)
+            tables.push_back(std::make_shared<TableView>(segment));
+        reader_ = std::make_unique<table::Reader>(segment);
+        tables_ = std::move(tables);
+        segment_ = std::move(segment);
+        table_problem_.clear();
+        log::info("reading the table {}", config_.table_path());
+    } catch (const table::Refused& refusal) {
+        if (std::exchange(table_problem_, refusal.what()) != refusal.what()) log::warning("{}", table_problem_);
+    }
+}
+
+void Forwarder::read_note() {
+    reader_->enter();
+    std::string text(reader_->note());
+    reader_->leave();
+    if (text == note_text_) return;
+    note_text_ = std::move(text);
+    note_ = SiteNote::decode(note_text_);
+    tuning_ = with_overrides(config_.tuning, note_.overrides);
+}
+
+void Forwarder::route_bearers(Site& site) {
+    Link& link = *links_.back();
+    site.bearer_port = link.id();
+    // A bearer keeps its lane for as long as it has a rate, because its packets may be waiting there.
+    std::map<uint32_t, Lane> lanes;
+    for (const SiteNote::Bearer& bearer : note_.bearers) {
+        const auto held = bearer_lanes_.find(bearer.id);
+        if (bearer.rate == 0 || held == bearer_lanes_.end()) continue;
+        lanes.insert(*held);
+        site.lane_rates[held->second] = bearer.rate;
+    }
+    for (const SiteNote::Bearer& bearer : note_.bearers) {
+        const auto spare = std::find(site.lane_rates.begin() + port_count, site.lane_rates.end(), 0);
+        if (bearer.rate != 0 && !lanes.contains(bearer.id) && spare != site.lane_rates.end()) {
+            *spare = bearer.rate;
+            lanes[bearer.id] = static_cast<Lane>(spare - site.lane_rates.begin());
+        }
+        const auto own_lane = lanes.find(bearer.id);
+        site.bearers.push_back(
+            {.id = table::BearerId{bearer.id},
+             .to = bearer.to,
+             .source = link.next_hops().source_for(bearer.to.address),
+             .next_hop = link.next_hops().toward(bearer.to.address),
+             .lane = own_lane != lanes.end() ? own_lane->second : static_cast<Lane>(index(link.id()))});
+    }
+    bearer_lanes_ = std::move(lanes);
+}
+
+void Forwarder::publish(Site next) {
+    if (!sites_.empty()) {
+        if (same_for_workers(next, site())) return;
+        next.shapers = site().shapers;
+        for (size_t lane = 0; lane < max_lanes; lane++) {
+            if (lane < port_count ? next.tuning.rate[lane] != site().tuning.rate[lane]
+                                  : next.lane_rates[lane] != site().lane_rates[lane]) {
+                (*next.shapers)[lane].reset();
+            }
+        }
+    }
+    sites_.push_back(std::make_unique<const Site>(std::move(next)));
+    for (const auto& worker : workers_) worker->post(site());
+}
+
+void Forwarder::release_old_sites() {
+    if (std::all_of(workers_.begin(), workers_.end(), [&](const auto& worker) { return worker->uses(site()); })) {
+        sites_.erase(sites_.begin(), sites_.end() - 1);
+    }
+}
+
+void Forwarder::set_capture(std::shared_ptr<Capture> capture) {
+    capture_ = std::move(capture);
+    refresh();
+}
+
+void Forwarder::when_resolved(std::function<void()> then) {
+    waiters_.push_back({monotonic_now() + resolution_wait, std::move(then)});
+    answer_waiters();
+}
+
+void Forwarder::answer_waiters() {
+    // A hop that has long been silent holds nobody up.
+    const auto& hops = links_.back()->next_hops().hops();
+    const Nanos now = monotonic_now();
+    const bool settled = std::all_of(hops.begin(), hops.end(), [&](const auto& hop) {
+        return hop.second.mac || now - hop.second.wanted_since > resolution_wait;
+    });
+    std::erase_if(waiters_, [&](const Waiter& waiter) {
+        if (!settled && now < waiter.deadline) return false;
+        waiter.then();
+        return true;
+    });
+}
+
+bool Forwarder::workers_progress() const {
+    const Nanos now = monotonic_now();
+    for (size_t i = 0; i < workers_.size(); i++) {
+        if (workers_[i]->counters().turns.get() == heartbeats_[i].turns && now - heartbeats_[i].seen > stuck_after)
+            return false;
+    }
+    return true;
+}
+
+std::vector<std::string> Forwarder::problems() const {
+    std::vector<std::string> found;
+    if (!segment_) found.push_back(table_problem_);
+    if (!workers_progress()) found.emplace_back("a worker is stuck; restart iops-dataplane");
+    const Link& sgi = *links_.front();
+    const auto& gateways = site().sgi().gateway;
+    if (sgi.port() == nullptr) {
+        found.push_back("the sgi port is closed: " + open_failures_[index(PortId::sgi)]);
+    } else if (!sgi.is_up()) {
+        if (!sgi.port()->waits_for_peer()) found.emplace_back("the sgi link is down");
+    } else if (!gateways[0] && !gateways[1]) {
+        found.emplace_back("the gateway's MAC is not known; check sgi.gateways, or run `iopsctl doctor`");
+    } else if (monotonic_now() - started_ < start_grace) {
+        for (const auto& [address, hop] : sgi.next_hops().hops()) {
+            if (!hop.mac) found.push_back("still resolving the next hop " + address.text());
+        }
+    }
+    return found;
+}
+
+std::vector<std::string> Forwarder::warnings() const {
+    std::vector<std::string> found;
+    for (const auto& link : links_) {
+        if (!link->is_up() &&
+            (link->id() != PortId::sgi || (link->port() != nullptr && link->port()->waits_for_peer()))) {
+            found.push_back(fmt::format("the {} link is down", name(link->id())));
+        }
+        for (const auto& [address, hop] : link->next_hops().hops()) {
+            if (!hop.answering) found.push_back(fmt::format("the next hop {} does not answer", address.text()));
+        }
+    }
+    return found;
+}
+
+}  // namespace iops

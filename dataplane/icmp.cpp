@@ -1,0 +1,69 @@
+#include "dataplane/icmp.hpp"
+
+#include <netinet/icmp6.h>
+#include <netinet/ip_icmp.h>
+
+#include "dataplane/enqueue.hpp"
+
+namespace iops {
+namespace {
+
+constexpr unsigned icmp_bytes = 8;
+
+/// RFC 1812 4.3.2.7 and RFC 4443 2.4 (e).
+bool may_answer(const uint8_t* ip, unsigned bytes, Drop why) {
+    const Transport transport = find_transport(ip, bytes);
+    if (transport.malformed || (is_v4(ip) && transport.at == 0)) return false;
+    if (destination_ip(ip).is_multicast() && (is_v4(ip) || why != Drop::too_big)) return false;
+    if (transport.protocol != (is_v4(ip) ? uint8_t{IPPROTO_ICMP} : uint8_t{IPPROTO_ICMPV6})) return true;
+    if (transport.at == 0 || transport.at >= bytes) return false;
+    const uint8_t type = ip[transport.at];
+    return is_v4(ip) ? ICMP_INFOTYPE(type) : (type & ICMP6_INFOMSG_MASK) != 0;
+}
+
+template <class Address>
+void send(Context& context, const rte_mbuf* packet, Drop why) {
+    using Header = IpHeader<Address>;
+    constexpr bool v4 = family_of<Address> == Family::v4;
+    const PortState& sgi = context.site->sgi();
+    const std::optional<Ip>& own = sgi.address[index(family_of<Address>)];
+    const std::optional<Mac>& gateway = sgi.gateway[index(family_of<Address>)];
+    rte_mbuf* error = nullptr;
+    if (!own || !gateway || !context.icmp_limit.allow(context.share_of(context.site->tuning.icmp_rate), context.now) ||
+        !take_buffers(sgi.wire->pool(), &error, 1)) {
+        return;
+    }
+    // Quote as much as fits in the smallest packet that every host takes (RFC 1812 4.3.2.3, RFC 4443 2.4 (c)).
+    const unsigned quoted = std::min(ip_bytes(packet), (v4 ? 576 : 1280) - Header::bytes - icmp_bytes);
+    const unsigned length = icmp_bytes + quoted;
+    uint8_t* frame = start_frame(error, ethernet_bytes + Header::bytes + length);
+    uint8_t* ip = frame + ethernet_bytes;
+    uint8_t* icmp = ip + Header::bytes;
+    const auto sender = source_of<Address>(ip_of(packet));
+    write_ethernet<Address>(frame, {*gateway, sgi.mac});
+    Header::write(ip, own->as<Address>(), sender, v4 ? uint8_t{IPPROTO_ICMP} : uint8_t{IPPROTO_ICMPV6}, length);
+    Header::seal(ip);
+
+    store(icmp, uint64_t{0});
+    if (why == Drop::too_big) {
+        icmp[0] = v4 ? ICMP_DEST_UNREACH : ICMP6_PACKET_TOO_BIG;
+        icmp[1] = v4 ? ICMP_FRAG_NEEDED : 0;
+        store_be16(icmp + 6, sgi.largest);
+    } else {
+        icmp[0] = v4 ? ICMP_TIME_EXCEEDED : ICMP6_TIME_EXCEEDED;
+    }
+    std::memcpy(icmp + icmp_bytes, ip_of(packet), quoted);
+    const uint64_t pseudo_header = v4 ? 0 : pseudo_header_sum(own->as<Address>(), sender, IPPROTO_ICMPV6, length);
+    store(icmp + 2, complement(fold(pseudo_header + sum_of(icmp, length))));
+    context.counters.icmp_errors += 1;
+    enqueue_own(context, error);
+}
+
+}  // namespace
+
+void send_icmp_error(Context& context, const rte_mbuf* packet, Drop why) {
+    if (!may_answer(ip_of(packet), ip_bytes(packet), why)) return;
+    is_v4(ip_of(packet)) ? send<Ip4>(context, packet, why) : send<Ip6>(context, packet, why);
+}
+
+}  // namespace iops

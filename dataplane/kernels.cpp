@@ -1,0 +1,65 @@
+#include "dataplane/kernels.hpp"
+
+#include "common/error.hpp"
+#include "dataplane/classify.hpp"
+
+namespace iops {
+namespace {
+
+// Each wrapper inlines a whole stage into one function for its instruction set. Compiling whole files with -mavx2
+// instead would let the linker pick an AVX2 copy of some inline function for code that must run on any CPU.
+struct Baseline {
+    template <auto stage, class... Args>
+    [[gnu::flatten]] static void run(Args... args) {
+        stage(args...);
+    }
+};
+
+#if defined(__x86_64__)
+struct Avx2 {
+    template <auto stage, class... Args>
+    [[IOPS_AVX2, gnu::flatten]] static void run(Args... args) {
+        stage(args...);
+    }
+};
+
+struct Avx512 {
+    template <auto stage, class... Args>
+    [[IOPS_AVX512, gnu::flatten]] static void run(Args... args) {
+        stage(args...);
+    }
+};
+#endif
+
+template <class Target, class Match>
+Kernels compile(std::string_view name) {
+    return {name, Target::template run<parse>, Target::template run<classify<Match>>,
+            Target::template run<stamp_copies<Ip4>>, Target::template run<stamp_copies<Ip6>>};
+}
+
+std::vector<Kernels> detect() {
+    std::vector<Kernels> usable{compile<Baseline, table::PortableMatch>("portable")};
+#if defined(__x86_64__)
+    usable.push_back(compile<Baseline, table::Sse4Match>("sse4"));
+    if (table::cpu_has_avx2()) usable.push_back(compile<Avx2, table::Avx2Match>("avx2"));
+    if (table::cpu_has_avx512()) usable.push_back(compile<Avx512, table::Avx512Match>("avx512"));
+#endif
+    return usable;
+}
+
+}  // namespace
+
+const std::vector<Kernels>& usable_kernels() {
+    static const std::vector<Kernels> usable = detect();
+    return usable;
+}
+
+const Kernels& choose_kernels(std::string_view name) {
+    if (name == "auto") return usable_kernels().back();
+    for (const Kernels& kernels : usable_kernels()) {
+        if (kernels.name == name) return kernels;
+    }
+    throw Error("this CPU cannot run dataplane.simd = \"{}\"; leave the key out", name);
+}
+
+}  // namespace iops

@@ -1,0 +1,60 @@
+// iops-dataplane: forwards and replicates the packets.
+#include <systemd/sd-daemon.h>
+
+#include "common/instance.hpp"
+#include "common/log.hpp"
+#include "dataplane/ports/eal.hpp"
+#include "dataplane/service.hpp"
+
+namespace iops {
+namespace {
+
+void check(const Launch& launch) {
+    require_ports(launch.config);
+    choose_kernels(launch.config.simd);
+    const std::vector<unsigned> allowed = allowed_cores();
+    for (const unsigned core : launch.config.cores) run_on({core});  // an isolated core is usable, though not "allowed"
+    run_on(allowed);
+}
+
+void run(const Launch& launch) {
+    EventLoop loop;
+    loop.stop_on_signals();
+    Config config = launch.config;
+    const Fd lock = lock_directory(config.run_dir, "iops-dataplane");
+
+    // Keep this thread and DPDK's own off the workers' cores, if there are others.
+    std::vector<unsigned> others = allowed_cores();
+    if (config.cores.empty()) config.cores = {others.back()};
+    std::erase_if(others,
+                  [&](unsigned core) { return std::count(config.cores.begin(), config.cores.end(), core) != 0; });
+    if (!others.empty()) run_on(others);
+
+    const Eal eal(dpdk_memory_bytes(config), config.sgi.is_pci() || (config.mb2u && config.mb2u->is_pci()),
+                  launch.extra);
+    Forwarder forwarder(config, loop);
+    const Service service(config, loop, forwarder);
+    forwarder.refresh();  // iops-control may have made a change while it could not reach the socket
+
+    sd_notify(0, "READY=1");
+    loop.every(250 * millisecond, [&, was_healthy = true]() mutable {
+        const bool healthy = forwarder.workers_progress();
+        if (healthy) sd_notify(0, "WATCHDOG=1");
+        if (std::exchange(was_healthy, healthy) && !healthy)
+            log::error("a worker is stuck, so the watchdog is not fed");
+    });
+    loop.run();
+    sd_notify(0, "STOPPING=1");
+}
+
+}  // namespace
+}  // namespace iops
+
+int main(int argc, char** argv) {
+    return iops::daemon_main(argc, argv,
+                             {.name = "iops-dataplane",
+                              .summary = "Forwards private and group calls on the SGi interface of an isolated site.",
+                              .extra_help = "After --: further arguments for DPDK's EAL",
+                              .check = iops::check,
+                              .run = iops::run});
+}

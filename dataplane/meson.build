@@ -1,0 +1,74 @@
+table_sources = files('table/segment.cpp', 'table/writer.cpp')
+table = declare_dependency(
+  include_directories: root,
+  link_with: static_library('table', table_sources, include_directories: root),
+)
+
+# DPDK is linked statically. Its drivers then reach thread-local data without a call for each packet, and the
+# linker can put in the mends of ports/driver_hooks.hpp. Everything that DPDK itself needs stays a shared library.
+dpdk_shared = dependency('libdpdk', version: '>= 22.11', include_type: 'system')
+dpdk_headers = dpdk_shared.partial_dependency(compile_args: true, includes: true)
+dpdk_static_flags = run_command('pkg-config', '--static', '--libs', 'libdpdk', check: true).stdout().split()
+dpdk_archives = []
+dpdk_needs = []
+foreach flag : dpdk_static_flags
+  if flag.startswith('-l:librte_')
+    kind = flag.split('_')[1]
+    if kind not in ['baseband', 'compress', 'crypto', 'dma', 'event', 'raw', 'regex', 'vdpa']
+      dpdk_archives += flag
+    endif
+  elif flag.startswith('-l') and not flag.startswith('-lrte_') and not flag.endswith('-rdmav34')
+    dpdk_needs += flag
+  endif
+endforeach
+dpdk_static = declare_dependency(
+  dependencies: dpdk_headers,
+  link_args: ['-Wl,--whole-archive,' + ','.join(dpdk_archives) + ',--no-whole-archive'] + dpdk_needs,
+)
+
+pipeline_sources = files(
+  'capture.cpp',
+  'class_queue.cpp',
+  'classify.cpp',
+  'enqueue.cpp',
+  'host.cpp',
+  'icmp.cpp',
+  'kernels.cpp',
+  'parse.cpp',
+  'pipeline.cpp',
+  'replicate.cpp',
+  'schedule.cpp',
+  'transmit.cpp',
+  'transport.cpp',
+  'tunnel.cpp',
+)
+# One translation unit for the packet path, so that its stages inline into each other as they would with LTO.
+pipeline = declare_dependency(
+  dependencies: [common, table, dpdk_headers, pcap],
+  link_with: static_library(
+    'pipeline',
+    pipeline_sources,
+    dependencies: [common, table, dpdk_headers, pcap],
+    override_options: ['unity=on'],
+  ),
+)
+
+dataplane_sources = files(
+  'explain.cpp',
+  'forwarder.cpp',
+  'main.cpp',
+  'report.cpp',
+  'service.cpp',
+  'worker.cpp',
+  'ports/buffer_pool.cpp',
+  'ports/device.cpp',
+  'ports/driver_hooks.cpp',
+  'ports/eal.cpp',
+  'ports/link.cpp',
+  'ports/next_hops.cpp',
+  'ports/port.cpp',
+  'ports/rss.cpp',
+  'ports/tap.cpp',
+  'ports/xdp.cpp',
+)
+dataplane_link_args = ['-Wl,--wrap=memif_free_regions,--wrap=xsk_socket__create,--wrap=bpf_xdp_detach']

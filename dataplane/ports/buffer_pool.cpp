@@ -1,0 +1,69 @@
+#include "dataplane/ports/buffer_pool.hpp"
+
+#include <rte_errno.h>
+#include <sys/mman.h>
+
+#include "common/error.hpp"
+
+namespace iops {
+namespace {
+
+constexpr unsigned page_bytes = 4096;
+
+/// Room for two VLAN tags, the CRC and the copy loop's last chunk. Intel's drivers count it in whole kilobytes,
+/// and turn to scattered receiving if a frame might not fit.
+unsigned data_room(unsigned largest_packet) {
+    return RTE_PKTMBUF_HEADROOM + std::max(RTE_ALIGN_CEIL(largest_packet + 64, 1024U), 2048U);
+}
+
+}  // namespace
+
+BufferPool::BufferPool(const BufferPlan& plan, Kind kind, int numa_node) {
+    static unsigned made = 0;
+    const std::string name = fmt::format("buffers{}", made++);
+    const auto require = [&](bool made_it) {
+        if (made_it) return;
+        throw Error(
+            "there is no memory for {} packet buffers ({} MB): {}; add hugepages on the port's NUMA node, or "
+            "lower dataplane.queue_capacity",
+            plan.count, plan.bytes() >> 20U, rte_strerror(rte_errno));
+    };
+    if (kind == Kind::dma) {
+        pool_.reset(rte_pktmbuf_pool_create(name.c_str(), plan.count, pool_cache_size, 0,
+                                            static_cast<uint16_t>(data_room(plan.largest_packet)), numa_node));
+        require(pool_ != nullptr);
+        return;
+    }
+
+    const unsigned room =
+        kind == Kind::xdp ? page_bytes - RTE_CACHE_LINE_SIZE - sizeof(rte_mbuf) : data_room(plan.largest_packet);
+    // An odd number of cache lines between plain buffers spreads their first lines over all the cache's sets.
+    pool_.reset(rte_mempool_create_empty(name.c_str(), plan.count, room + sizeof(rte_mbuf), pool_cache_size,
+                                         sizeof(rte_pktmbuf_pool_private), numa_node, RTE_MEMPOOL_F_NO_SPREAD));
+    require(pool_ != nullptr);
+    rte_pktmbuf_pool_private settings{
+        .mbuf_data_room_size = static_cast<uint16_t>(room), .mbuf_priv_size = 0, .flags = 0};
+    rte_pktmbuf_pool_init(get(), &settings);
+    const size_t bytes = size_t{plan.count} * (get()->header_size + get()->elt_size + get()->trailer_size);
+    auto* block = static_cast<char*>(allocate_block(bytes, name, numa_node));
+    require(block != nullptr && rte_mempool_populate_iova(get(), block, reinterpret_cast<uintptr_t>(block), bytes,
+                                                          nullptr, nullptr) == static_cast<int>(plan.count));
+    rte_mempool_obj_iter(get(), rte_pktmbuf_init, nullptr);
+}
+
+void* BufferPool::allocate_block(size_t bytes, const std::string& name, int numa_node) {
+    if (rte_eal_has_hugepages() != 0) {
+        const rte_memzone* zone = rte_memzone_reserve_aligned(name.c_str(), bytes, numa_node, 0, page_bytes);
+        if (zone == nullptr) return nullptr;
+        block_ = std::shared_ptr<const rte_memzone>(zone, rte_memzone_free);
+        return zone->addr;
+    }
+    // Unlike the memory that DPDK maps without hugepages, this can be given transparent ones.
+    void* block = mmap(nullptr, bytes, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    if (block == MAP_FAILED) return nullptr;
+    madvise(block, bytes, MADV_HUGEPAGE);
+    block_ = std::shared_ptr<void>(block, [bytes](void* mapped) { munmap(mapped, bytes); });
+    return block;
+}
+
+}  // namespace iops

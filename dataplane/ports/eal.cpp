@@ -1,0 +1,78 @@
+#include "dataplane/ports/eal.hpp"
+
+#include <rte_eal.h>
+#include <rte_errno.h>
+#include <sched.h>
+
+#include <algorithm>
+
+#include "common/error.hpp"
+#include "common/hugepages.hpp"
+#include "common/log.hpp"
+#include "common/text.hpp"
+
+namespace iops {
+
+std::vector<unsigned> allowed_cores() {
+    cpu_set_t set;
+    sched_getaffinity(0, sizeof set, &set);
+    std::vector<unsigned> cores;
+    for (unsigned core = 0; core < CPU_SETSIZE; core++) {
+        if (CPU_ISSET(core, &set)) cores.push_back(core);
+    }
+    return cores;
+}
+
+void run_on(const std::vector<unsigned>& cores) {
+    cpu_set_t set;
+    CPU_ZERO(&set);
+    for (const unsigned core : cores) CPU_SET(core, &set);
+    if (sched_setaffinity(0, sizeof set, &set) != 0) {
+        throw Error("this machine has no core {} that we may use; change dataplane.cores", cores.front());
+    }
+}
+
+Eal::Eal(size_t bytes, bool needs_pci, const std::vector<std::string>& extra) {
+    const auto given = [&](std::initializer_list<std::string_view> options) {
+        return std::any_of(extra.begin(), extra.end(), [&](const std::string& argument) {
+            return std::any_of(options.begin(), options.end(),
+                               [&](auto option) { return argument.starts_with(option); });
+        });
+    };
+    // Nothing is shared with other DPDK processes, so any number of instances can run side by side.
+    std::vector<std::string> arguments{"iops-dataplane", "--no-telemetry", "--log-level=notice"};
+    if (!given({"-l", "-c", "--lcores"})) {
+        std::vector<std::string> cores;
+        for (const unsigned core : allowed_cores()) cores.push_back(std::to_string(core));
+        arguments.push_back("--lcores=0@(" + join(cores, ",") + ")");  // workers are our own threads, not EAL's
+    }
+    const bool huge = !given({"--no-huge"}) && free_hugepage_bytes() >= bytes;
+    if (huge) {
+        arguments.emplace_back("--in-memory");
+    } else {
+        arguments.insert(arguments.end(), {"--no-huge", "--no-shconf"});
+        if (!given({"-m", "--socket-mem"})) arguments.insert(arguments.end(), {"-m", std::to_string(bytes >> 20U)});
+    }
+    if (!needs_pci) {
+        arguments.emplace_back("--no-pci");
+        if (!given({"--iova-mode"})) arguments.emplace_back("--iova-mode=va");
+    } else if (!given({"-a", "--allow", "-b", "--block"})) {
+        arguments.emplace_back("--allow=0000:00:00.0");  // the host bridge: keeps EAL off every NIC until we ask
+    }
+    arguments.insert(arguments.end(), extra.begin(), extra.end());
+
+    std::vector<char*> pointers;
+    pointers.reserve(arguments.size() + 1);
+    for (std::string& argument : arguments) pointers.push_back(argument.data());
+    pointers.push_back(nullptr);
+    if (rte_eal_init(static_cast<int>(arguments.size()), pointers.data()) < 0) {
+        throw Error("DPDK did not start ({}) with the arguments: {}", rte_strerror(rte_errno), join(arguments, " "));
+    }
+    if (!huge) log::info("running without hugepages ({} MB of free ones would be used)", bytes >> 20U);
+}
+
+Eal::~Eal() {
+    rte_eal_cleanup();
+}
+
+}  // namespace iops

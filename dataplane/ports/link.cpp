@@ -1,0 +1,118 @@
+#include "dataplane/ports/link.hpp"
+
+#include "common/error.hpp"
+#include "common/log.hpp"
+
+namespace iops {
+
+Link::Link(const Config& config, PortId id, EventLoop& loop, const KernelNet& kernel,
+           std::function<void()> wake_workers)
+    : config_(config),
+      id_(id),
+      port_config_(*config.port(id)),
+      loop_(loop),
+      kernel_(kernel),
+      wake_workers_(std::move(wake_workers)),
+      next_hops_(kernel, port_config_) {}
+
+void Link::open(unsigned transmit_queues) {
+    if (!port_config_.interface.empty()) {
+        interface_ = kernel_.link(port_config_.interface);
+        if (!interface_) {
+            throw Error(Fault::not_found, "there is no interface {}; `ip link` lists them", port_config_.interface);
+        }
+        if (!interface_->is_ethernet) {
+            throw Error("{} is not an Ethernet interface; for a core's TUN, see `iopsctl attach --help`",
+                        interface_->name);
+        }
+        if (interface_->mtu > max_xdp_mtu) {
+            log::warning("{} has an MTU of {}, but AF_XDP carries at most {}", interface_->name, interface_->mtu,
+                         max_xdp_mtu);
+        }
+        channels_ = channels_of(interface_->name).receive;
+    }
+    auto port = std::make_shared<Port>(config_, id_, interface_);
+    if (port->transmit_queues() < transmit_queues) {
+        throw Error("the {} port has {} queues for {} workers", name(id_), port->transmit_queues(), transmit_queues);
+    }
+    if (!port_config_.host_tap.empty()) {
+        if (tap_ && !kernel_.link(port_config_.host_tap)) tap_.reset();
+        if (!tap_) {
+            tap_ = std::make_unique<Tap>(loop_, kernel_, port_config_, port_config_.mac.value_or(port->device().mac()),
+                                         wake_workers_);
+        }
+        host_ = tap_->connect(port->pool());
+    }
+    closing_ = port_ = std::move(port);
+    log::info("{}: opened {} with {}, {} queues", name(id_), interface_ ? interface_->name : port_config_.device,
+              port_->device().driver(), port_->receive_queues());
+    check();
+}
+
+void Link::close() {
+    missed_before_ = missed();
+    set_up(false);
+    if (tap_) tap_->connect(nullptr);
+    host_.reset();
+    port_.reset();
+}
+
+bool Link::check() {
+    if (port_->device().is_lost()) return false;
+    if (!interface_) {
+        set_up(port_->device().link_is_up());
+        return !tap_ || kernel_.link(port_config_.host_tap);
+    }
+    const std::optional<KernelLink> now = kernel_.link(port_config_.interface);
+    if (!now || now->index != interface_->index || channels_of(now->name).receive != channels_) return false;
+    interface_ = now;
+    set_up(now->up && now->carrier);
+    return true;
+}
+
+void Link::set_up(bool up) {
+    port_->set_up(up);
+    if (up == std::exchange(up_, up)) return;
+    changes_++;
+    log::write(up || port_->waits_for_peer() ? log::Level::info : log::Level::warning,
+               fmt::format("{}: link {}", name(id_), up ? "up" : "down"));
+}
+
+int Link::addressed_interface() const {
+    if (tap_) return kernel_.link(port_config_.host_tap).value_or(KernelLink{}).index;
+    if (!interface_) return 0;
+    const int tagged = port_config_.vlan != 0 ? kernel_.vlan_on(interface_->index, port_config_.vlan) : 0;
+    return tagged != 0 ? tagged : interface_->index;
+}
+
+PortState Link::describe(const Tuning& tuning) {
+    PortState state;
+    next_hops_.read(port_ ? addressed_interface() : 0);
+    if (!port_) return state;
+    if (tap_) tap_->set_rate(tuning.host_rate);
+    state.wire = port_;
+    state.host = host_;
+    state.mac = interface_ ? interface_->mac : port_config_.mac.value_or(port_->device().mac());
+    state.vlan = port_config_.vlan;
+    state.mtu = port_config_.mtu.value_or(default_mtu);
+    state.largest = port_->largest_packet();
+    if (interface_) {
+        constexpr unsigned least_mtu = 576;  // keeps a tunnelled packet within Outbox::max_fragments
+        state.mtu = state.largest =
+            std::clamp(std::min(interface_->mtu, port_config_.mtu.value_or(max_mtu)), least_mtu, max_xdp_mtu);
+    }
+    state.udp_offload = port_->device().offloads_udp();
+    state.replay = port_config_.device.find("rx_pcap=") != std::string::npos && tuning.rate[index(id_)] == 0;
+    if (id_ != PortId::sgi) return state;
+    for (const Prefix& pool : config_.pools.ue) {
+        const size_t family = index(pool.address.family());
+        if (state.gateway[family]) continue;
+        state.gateway[family] = next_hops_.via_gateway(pool.address);
+        const auto gateway = std::find_if(port_config_.gateways.begin(), port_config_.gateways.end(),
+                                          [&](const Ip& each) { return each.family() == pool.address.family(); });
+        state.address[family] = next_hops_.source_for(gateway != port_config_.gateways.end() ? *gateway : pool.address);
+    }
+    return state;
+}
+
+}  // namespace iops

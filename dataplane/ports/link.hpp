@@ -1,0 +1,57 @@
+// Looks after one configured port for the life of the process: opens it, watches it, and reopens it when it is lost.
+#pragma once
+
+#include "dataplane/ports/next_hops.hpp"
+#include "dataplane/ports/port.hpp"
+#include "dataplane/ports/tap.hpp"
+#include "dataplane/site.hpp"
+
+namespace iops {
+
+class Link {
+public:
+    Link(const Config& config, PortId id, EventLoop& loop, const KernelNet& kernel, std::function<void()> wake_workers);
+
+    /// Throws Error. The port must offer `transmit_queues` or more.
+    void open(unsigned transmit_queues);
+    /// Lets go of the port. It closes once no worker's Site holds it either.
+    void close();
+    [[nodiscard]] bool is_closed() const { return closing_.expired(); }
+    /// Reads the carrier. False when the port was reset or removed, or its interface was replaced.
+    bool check();
+    /// Reads the kernel's addresses and neighbours too, and says what the workers need to know.
+    PortState describe(const Tuning& tuning);
+
+    [[nodiscard]] PortId id() const { return id_; }
+    [[nodiscard]] const PortConfig& config() const { return port_config_; }
+    [[nodiscard]] Port* port() const { return port_.get(); }
+    [[nodiscard]] const Tap* tap() const { return tap_.get(); }
+    [[nodiscard]] NextHops& next_hops() { return next_hops_; }
+    [[nodiscard]] const NextHops& next_hops() const { return next_hops_; }
+    [[nodiscard]] bool is_up() const { return up_; }
+    [[nodiscard]] uint64_t changes() const { return changes_; }
+    [[nodiscard]] uint64_t missed() const { return missed_before_ + (port_ ? port_->missed() : 0); }
+
+private:
+    void set_up(bool up);
+    [[nodiscard]] int addressed_interface() const;
+
+    const Config& config_;
+    PortId id_;
+    const PortConfig& port_config_;
+    EventLoop& loop_;
+    const KernelNet& kernel_;
+    std::function<void()> wake_workers_;
+    NextHops next_hops_;
+    std::optional<KernelLink> interface_;
+    unsigned channels_ = 0;
+    std::shared_ptr<Port> port_;
+    std::weak_ptr<Port> closing_;
+    std::unique_ptr<Tap> tap_;
+    std::shared_ptr<HostRings> host_;
+    bool up_ = false;
+    uint64_t changes_ = 0;
+    uint64_t missed_before_ = 0;
+};
+
+}  // namespace iops

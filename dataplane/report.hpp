@@ -1,0 +1,22 @@
+// The data plane's state and counters, as JSON. docs/socket.md describes the fields.
+#pragma once
+
+#include "common/json.hpp"
+#include "dataplane/forwarder.hpp"
+
+namespace iops {
+
+Json report_status(const Forwarder& forwarder);
+Json report_stats(const Forwarder& forwarder);
+/// The counters of a user's or a group's addresses, summed.
+Json report_entry(const Forwarder& forwarder, const std::vector<Ip>& addresses);
+/// The counters of the groups that have had packets, the `most` busiest since the last call.
+class BusyGroups {
+public:
+    Json report(const Forwarder& forwarder, size_t most);
+
+private:
+    std::map<Ip, uint64_t> copies_before_;
+};
+
+}  // namespace iops

@@ -1,0 +1,58 @@
+// iops-control: keeps the registry of users, groups and bearers, and writes the table that the data plane reads.
+#include <systemd/sd-daemon.h>
+
+#include "common/instance.hpp"
+#include "common/log.hpp"
+#include "control/api.hpp"
+#include "control/metrics.hpp"
+
+namespace iops {
+namespace {
+
+std::unique_ptr<Metrics> serve_metrics(const Config& config, const Keeper& keeper, DataplaneLink& dataplane) {
+    try {
+        return config.metrics ? std::make_unique<Metrics>(*config.metrics, keeper, dataplane) : nullptr;
+    } catch (const Error& error) {
+        if (config.metrics_chosen) throw;
+        log::warning("{}; going on without", error.what());  // a second instance on this host has the default port
+        return nullptr;
+    }
+}
+
+void run(const Launch& launch) {
+    const Config& config = launch.config;
+    EventLoop loop;
+    loop.stop_on_signals();
+    const Fd run_lock = lock_directory(config.run_dir, "iops-control");
+    const Fd state_lock = lock_directory(config.state_dir, "iops-control", ".state.lock");
+
+    DataplaneLink dataplane(config.dataplane_socket());
+    Keeper keeper(config, dataplane);
+    dataplane.call_now("refresh");  // a data plane that is running must have this table before we take a command
+    Events events(loop, keeper, dataplane);
+    Api api(config, keeper, dataplane, events);
+    const std::unique_ptr<Metrics> metrics = serve_metrics(config, keeper, dataplane);
+    const rpc::Server server(loop, config.control_socket(),
+                             [&](rpc::Call call) { return api.dispatch(std::move(call)); });
+
+    keeper.start();
+    loop.every(250 * millisecond, [&] { keeper.tick(); });
+    log::info("ready with {} users and {} groups, at {}", keeper.totals().users.load(), keeper.totals().groups.load(),
+              config.control_socket());
+    sd_notify(0, "READY=1");
+    loop.run();
+    keeper.stop();
+    dataplane.stop();
+}
+
+}  // namespace
+}  // namespace iops
+
+int main(int argc, char** argv) {
+    return iops::daemon_main(argc, argv,
+                             {.name = "iops-control",
+                              .summary = "Keeps the users, groups and bearers of an isolated site.",
+                              .extra_help = "",
+                              .check = [](const iops::Launch&) {},
+                              .run = iops::run});
+}

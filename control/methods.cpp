@@ -1,0 +1,160 @@
+#include "control/methods.hpp"
+
+#include "common/error.hpp"
+#include "control/records.hpp"
+
+namespace iops {
+namespace {
+
+constexpr uint64_t longest_page = 1000;
+
+Json describe(const Registry& registry, const User& user) {
+    Json record = to_record(user);
+    record["listening"] = user.listening;
+    record["expires"] = user.lifetime != 0 ? Json(user.lifetime / second) : Json();
+    record["expires_in"] = user.lifetime != 0 ? Json((user.deadline - registry.now() + second - 1) / second) : Json();
+    for (const Ip& address : user.addresses) {
+        if (const auto mapped = registry.config().pools.to_application(address)) {
+            record["application_addresses"].push_back(mapped->text());
+        }
+    }
+    return record;
+}
+
+Json describe(const Registry& registry, const Group& group) {
+    Priority priority = Priority::normal;
+    for (const Seat& seat : registry.roster(group).seats) priority = std::max(priority, seat.priority);
+    Json record = to_record(group);
+    record["member_count"] = registry.roster(group).members;
+    record["priority"] = name(priority);
+    return record;
+}
+
+Json describe(const Registry& /*registry*/, const Bearer& bearer) {
+    return to_record(bearer);
+}
+
+void add_details(const Registry& /*registry*/, const User& /*user*/, Json& /*record*/) {}
+
+void add_details(const Registry& registry, const Group& group, Json& record) {
+    Json& members = record["members"] = Json::array();
+    for (const User* member : registry.members(group)) members.push_back(member->id);
+}
+
+void add_details(const Registry& registry, const Bearer& bearer, Json& record) {
+    Json& groups = record["groups"] = Json::array();
+    for (const auto& [id, group] : registry.all<Group>()) {
+        if (has(group->bearers, bearer.id)) groups.push_back(group->id);
+    }
+}
+
+template <class T>
+Json list(Registry& registry, const Json& given) {
+    const Params params(given, {"after", "limit"});
+    const uint64_t limit = params.number("limit", 1, longest_page, longest_page);
+    Json page = Json::array();
+    const ById<T>& all = registry.all<T>();
+    for (auto each = all.upper_bound(params.text_or("after", "")); each != all.end() && page.size() < limit; ++each) {
+        page.push_back(describe(registry, *each->second));
+    }
+    return page;
+}
+
+template <class T>
+Json show(Registry& registry, const Json& params) {
+    const T& entity = registry.get<T>(Params(params, {"id"}).text("id"));
+    Json record = describe(registry, entity);
+    add_details(registry, entity, record);
+    return record;
+}
+
+Json list_raised(Registry& registry, const Json& params) {
+    const uint64_t limit = Params(params, {"limit"}).number("limit", 1, longest_page, longest_page);
+    Json page = Json::array();
+    for (auto id = registry.raised().begin(); id != registry.raised().end() && page.size() < limit; ++id) {
+        page.push_back(describe(registry, registry.get<User>(*id)));
+    }
+    return page;
+}
+
+Json get_settings(Registry& registry, const Json& given) {
+    const Params params(given, {"key"});
+    const Setting* only = params.has("key") ? &find_setting(params.text("key")) : nullptr;
+    Overrides overrides;
+    for (const auto& [key, setting] : registry.all<Override>()) overrides[setting->id] = setting->value;
+    const Tuning tuning = with_overrides(registry.config().tuning, overrides);
+    Json values = Json::array();
+    for (const Setting& setting : settings()) {
+        if (only != nullptr && only != &setting) continue;
+        values.push_back({{"key", setting.key},
+                          {"value", setting.get(tuning)},
+                          {"source", overrides.contains(setting.key) ? "set" : "configuration"},
+                          {"help", setting.help}});
+    }
+    return values;
+}
+
+template <class Work>
+Method change(Work work) {
+    return {[work](Registry& registry, const Json& params) { return work(registry, params), Json(true); }};
+}
+
+template <class T>
+Method adding() {
+    return change([](Registry& registry, const Json& params) { registry.put(from_record<T>(params)); });
+}
+
+Method removing(void (Registry::*remove)(std::string_view), const char* key = "id") {
+    return change([=](Registry& registry, const Json& params) { (registry.*remove)(Params(params, {key}).text(key)); });
+}
+
+void user_add(Registry& registry, const Json& params) {
+    add_user(registry, from_record<User>(params), !params.contains("listening"));
+}
+
+void user_priority(Registry& registry, const Json& given) {
+    const Params params(given, {"id", "priority"});
+    registry.set_priority(params.text("id"), parse_priority(params.text("priority")));
+}
+
+void user_listening(Registry& registry, const Json& given) {
+    const Params params(given, {"id", "bearer", "listening"});
+    registry.set_listening(params.text("id"), params.text("bearer"), params.flag("listening", std::nullopt));
+}
+
+}  // namespace
+
+void add_user(Registry& registry, User user, bool keep_listening) {
+    if (keep_listening && !registry.all<Bearer>().empty()) {
+        if (const Ref<User> known = registry.find<User>(user.id)) user.listening = known->listening;
+    }
+    registry.put(std::move(user));
+}
+
+const Method* find_method(std::string_view name) {
+    constexpr auto read = Method::Effect::read;
+    static const std::map<std::string_view, Method> methods{
+        {"user.add", change(user_add)},
+        {"user.priority", change(user_priority)},
+        {"user.listening", change(user_listening)},
+        {"user.remove", removing(&Registry::remove_user)},
+        {"user.list", {list<User>, read}},
+        {"user.show", {show<User>, read}},
+        {"user.raised", {list_raised, read}},
+        {"group.add", adding<Group>()},
+        {"group.remove", removing(&Registry::remove_group)},
+        {"group.list", {list<Group>, read}},
+        {"group.show", {show<Group>, read}},
+        {"bearer.add", adding<Bearer>()},
+        {"bearer.remove", removing(&Registry::remove_bearer)},
+        {"bearer.list", {list<Bearer>, read}},
+        {"bearer.show", {show<Bearer>, read}},
+        {"set", adding<Override>()},
+        {"unset", removing(&Registry::remove_override, "key")},
+        {"get", {get_settings, read}},
+    };
+    const auto found = methods.find(name);
+    return found != methods.end() ? &found->second : nullptr;
+}
+
+}  // namespace iops

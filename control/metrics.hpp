@@ -1,0 +1,26 @@
+// Prometheus metrics over HTTP.
+#pragma once
+
+#include <microhttpd.h>
+
+#include "control/dataplane_link.hpp"
+#include "control/keeper.hpp"
+
+namespace iops {
+
+class Metrics {
+public:
+    /// Throws Error when it cannot listen.
+    Metrics(const Endpoint& endpoint, const Keeper& keeper, DataplaneLink& dataplane);
+
+private:
+    static MHD_Result serve(void* self, MHD_Connection* connection, const char* url, const char* method,
+                            const char* version, const char* upload, size_t* upload_size, void** state);
+    [[nodiscard]] std::string page() const;
+
+    const Keeper& keeper_;
+    DataplaneLink& dataplane_;
+    Handle<MHD_Daemon, MHD_stop_daemon> daemon_;
+};
+
+}  // namespace iops

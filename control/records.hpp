@@ -1,0 +1,47 @@
+// Entities as JSON. One form serves the socket's `add` methods, its lists and the store.
+#pragma once
+
+#include "common/json.hpp"
+#include "control/entities.hpp"
+
+namespace iops {
+
+template <class T>
+struct Kind;
+template <>
+struct Kind<User> {
+    static constexpr std::string_view name = "user";
+};
+template <>
+struct Kind<Group> {
+    static constexpr std::string_view name = "group";
+};
+template <>
+struct Kind<Bearer> {
+    static constexpr std::string_view name = "bearer";
+};
+template <>
+struct Kind<Override> {
+    static constexpr std::string_view name = "setting";
+};
+
+/// Throws Error for a missing, unknown or malformed field. The registry checks the rest.
+template <class T>
+T from_record(const Json& record);
+template <>
+User from_record(const Json& record);
+template <>
+Group from_record(const Json& record);
+template <>
+Bearer from_record(const Json& record);
+template <>
+Override from_record(const Json& record);
+
+Json to_record(const User& user);
+Json to_record(const Group& group);
+Json to_record(const Bearer& bearer);
+Json to_record(const Override& setting);
+
+std::vector<std::string> texts_of(const std::vector<Ip>& addresses);
+
+}  // namespace iops

@@ -1,0 +1,192 @@
+// The registry's commands and their rules. registry_links.cpp keeps its indexes in step.
+#include "control/registry.hpp"
+
+#include "common/error.hpp"
+#include "common/site_note.hpp"
+#include "common/text.hpp"
+#include "control/records.hpp"
+#include "dataplane/table/layout.hpp"
+
+namespace iops {
+namespace {
+
+template <class T>
+void check_id(const T& entity) {
+    const std::string& id = entity.id;
+    if (id.empty() || id.size() > max_id_bytes) throw Error("a {}'s ID has 1 to {} bytes", Kind<T>::name, max_id_bytes);
+    if (printable(id) != id || trim(id) != id) {
+        throw Error("the ID {} has a control character, broken UTF-8, or a space at one end", quote(id));
+    }
+}
+
+template <class Item>
+void remove_repeats(std::vector<Item>& items, size_t most, std::string_view what) {
+    for (size_t i = 1; i < items.size() && i <= most;) {
+        const auto at = items.begin() + static_cast<ptrdiff_t>(i);
+        if (std::find(items.begin(), at, *at) != at) {
+            items.erase(at);
+        } else {
+            i++;
+        }
+    }
+    if (items.size() > most) throw Error(Fault::limit, "the limit is {} {}", most, what);
+}
+
+}  // namespace
+
+template <class T>
+const T& Registry::get(std::string_view id) const {
+    const auto found = all<T>().find(id);
+    if (found != all<T>().end()) return *found->second;
+    throw Error(Fault::not_found, "there is no {0} {1}; see `iopsctl {0} list`, or add it with `iopsctl {0} add`",
+                Kind<T>::name, quote(id));
+}
+template const User& Registry::get(std::string_view) const;
+template const Group& Registry::get(std::string_view) const;
+template const Bearer& Registry::get(std::string_view) const;
+
+void Registry::put(User user) {
+    check_id(user);
+    remove_repeats(user.addresses, max_user_addresses, "addresses for a user");
+    remove_repeats(user.groups, max_user_groups, "groups for a user");
+    remove_repeats(user.listening, max_bearers, "bearers");
+    check_addresses(user);
+    for (const std::string& group : user.groups) std::ignore = get<Group>(group);
+    for (const std::string& bearer : user.listening) std::ignore = get<Bearer>(bearer);
+    user.deadline = 0;
+    replace(std::move(user));
+    check_capacity(std::get<Change<User>>(journal_.back()).subject());
+}
+
+void Registry::check_addresses(const User& user) const {
+    if (user.addresses.empty()) throw Error("a user needs an address; add --address IP");
+    for (const Ip& address : user.addresses) {
+        if (any_contains(config_.pools.ue, address)) continue;
+        std::vector<std::string> pools;
+        for (const Prefix& pool : config_.pools.ue) pools.push_back(pool.text());
+        throw Error("{} is in no UE pool ({}); use another address, or extend sgi.ue_pools", address.text(),
+                    join(pools, ", "));
+    }
+}
+
+/// Called with the user already in, so that one who only moves or is replaced is not counted twice.
+void Registry::check_capacity(const User& user) const {
+    if (all<User>().size() > config_.max_users ||
+        std::max(address_counts_[0], address_counts_[1]) > config_.max_users) {
+        throw Error(Fault::limit, "the table is full: it holds {} users; remove one, or raise dataplane.max_users",
+                    config_.max_users);
+    }
+    for (const Ip& address : user.addresses) {
+        if (users_at(address).size() > max_address_identities) {
+            throw Error(Fault::limit, "{} already has its {} identities", address.text(), max_address_identities);
+        }
+    }
+    for (const std::string& group : user.groups) {
+        if (rosters_.at(group).members > max_group_members) {
+            throw Error(Fault::limit, "the group {} is full: it holds {} members", quote(group), max_group_members);
+        }
+    }
+}
+
+void Registry::put(Group group) {
+    check_id(group);
+    remove_repeats(group.addresses, 2, "addresses for a group");
+    remove_repeats(group.bearers, table::max_group_bearers, "bearers for a group");
+    if (group.addresses.empty()) throw Error("a group needs an address; add --address IP");
+    if (group.addresses.size() == 2 && group.addresses[0].family() == group.addresses[1].family()) {
+        throw Error("a group has at most one IPv4 and one IPv6 address");
+    }
+    for (const Ip& address : group.addresses) {
+        if (!address.is_group()) {
+            throw Error("{} is not a multicast address that may leave its link; use one like 239.1.0.1 or ff05::1:1",
+                        address.text());
+        }
+        if (const Group* holder = group_at(address); holder != nullptr && holder->id != group.id) {
+            throw Error(Fault::conflict, "{} is already the address of the group {}", address.text(),
+                        quote(holder->id));
+        }
+    }
+    for (const std::string& bearer : group.bearers) std::ignore = get<Bearer>(bearer);
+    replace(std::move(group));
+    if (all<Group>().size() > config_.max_groups) {
+        throw Error(Fault::limit, "the table is full: it holds {} groups; remove one, or raise dataplane.max_groups",
+                    config_.max_groups);
+    }
+}
+
+void Registry::put(Bearer bearer) {
+    check_id(bearer);
+    if (bearer.to.address.is_unspecified() || any_contains(config_.pools.application, bearer.to.address)) {
+        throw Error("{} cannot be a bearer's endpoint; give the address of the BM-SC or MB-UPF", bearer.to.text());
+    }
+    replace(std::move(bearer));
+    const auto rated = std::count_if(all<Bearer>().begin(), all<Bearer>().end(),
+                                     [](const auto& each) { return each.second->rate != 0; });
+    if (all<Bearer>().size() > max_bearers || static_cast<size_t>(rated) > max_rated_bearers) {
+        throw Error(Fault::limit, "the limit is {} bearers, {} of them with a rate", max_bearers, max_rated_bearers);
+    }
+}
+
+void Registry::put(Override setting) {
+    Tuning trial = config_.tuning;
+    const Setting& known = find_setting(setting.id);
+    if (setting.id == "mb2u.rate" && !config_.mb2u) {
+        throw Error("there is no [mb2u] port; bearer copies leave by [sgi], so set sgi.rate or a bearer's --rate");
+    }
+    known.set(trial, setting.value);
+    setting.value = known.get(trial);
+    replace(std::move(setting));
+}
+
+void Registry::remove_user(std::string_view id) {
+    apply<User>({find<User>(get<User>(id).id), nullptr});
+}
+
+void Registry::remove_group(std::string_view id) {
+    const Ref<Group> group = find<Group>(get<Group>(id).id);
+    for (const User* member : members(*group)) {
+        User without = *member;
+        std::erase(without.groups, group->id);
+        replace(std::move(without));
+    }
+    apply<Group>({group, nullptr});
+}
+
+void Registry::remove_bearer(std::string_view id) {
+    const Ref<Bearer> bearer = find<Bearer>(get<Bearer>(id).id);
+    const auto detach = [&]<class T>(std::vector<std::string> T::*list) {
+        std::vector<T> changed;
+        for (const auto& [key, each] : all<T>()) {
+            if (has((*each).*list, bearer->id)) std::erase(changed.emplace_back(*each).*list, bearer->id);
+        }
+        for (T& each : changed) replace(std::move(each));
+    };
+    detach(&Group::bearers);
+    detach(&User::listening);
+    apply<Bearer>({bearer, nullptr});
+}
+
+void Registry::remove_override(std::string_view key) {
+    if (Ref<Override> setting = find<Override>(key)) return apply<Override>({std::move(setting), nullptr});
+    find_setting(key);
+}
+
+void Registry::set_priority(std::string_view id, Priority priority) {
+    User user = get<User>(id);
+    if (std::exchange(user.priority, priority) != priority) replace(std::move(user));
+}
+
+void Registry::set_listening(std::string_view id, const std::string& bearer, bool listening) {
+    User user = get<User>(id);
+    if (has(user.listening, get<Bearer>(bearer).id) == listening) return;
+    std::erase(user.listening, bearer);
+    if (listening) user.listening.push_back(bearer);
+    replace(std::move(user));
+}
+
+void Registry::expire(size_t most) {
+    for (; most > 0 && has_expired_users(); most--)
+        apply<User>({find<User>(deadlines_.begin()->second->id), nullptr, true});
+}
+
+}  // namespace iops

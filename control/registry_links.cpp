@@ -1,0 +1,158 @@
+// The registry's indexes and journal: what follows from one entity replacing another.
+#include "control/registry.hpp"
+
+namespace iops {
+
+template <class T>
+void Registry::replace(T entity) {
+    Ref<T> before = find<T>(entity.id);
+    if (before) entity.row = before->row;
+    if (entity.row == 0) entity.row = next_row_++;
+    if constexpr (std::is_same_v<T, User>) {
+        if (entity.lifetime != 0 && entity.deadline == 0) entity.deadline = now_ + entity.lifetime;
+    }
+    apply<T>({std::move(before), std::make_shared<const T>(std::move(entity))});
+}
+
+template <class T>
+void Registry::apply(Change<T> change) {
+    exchange(change.before, change.after);
+    journal_.emplace_back(std::move(change));
+}
+
+template <class T>
+void Registry::exchange(const Ref<T>& before, const Ref<T>& after) {
+    auto& entities = std::get<ById<T>>(entities_);
+    const auto place = before ? entities.erase(entities.find(before->id)) : entities.end();
+    if (after) entities.emplace_hint(place, after->id, after);
+    relink(before.get(), after.get());
+}
+
+#define IOPS_INSTANTIATE(T)             \
+    template void Registry::replace(T); \
+    template void Registry::apply(Change<T>);
+IOPS_INSTANTIATE(User)
+IOPS_INSTANTIATE(Group)
+IOPS_INSTANTIATE(Bearer)
+IOPS_INSTANTIATE(Override)
+#undef IOPS_INSTANTIATE
+
+void Registry::roll_back(size_t length) {
+    for (; journal_.size() > length; journal_.pop_back()) {
+        std::visit([this](const auto& change) { this->exchange(change.after, change.before); }, journal_.back());
+    }
+}
+
+void Registry::settle() {
+    journal_ = {};
+    stale_ = {};
+}
+
+void Registry::relink(const User* before, const User* after) {
+    if (before != nullptr) {
+        for (const Ip& address : before->addresses) {
+            const auto holders = users_by_address_.find(address);
+            std::erase(holders->second, before);
+            if (!holders->second.empty()) continue;
+            users_by_address_.erase(holders);
+            address_counts_[index(address.family())]--;
+        }
+        for (const std::string& group : before->groups) rosters_.at(group).members--;
+        if (before->lifetime != 0) deadlines_.erase({before->deadline, before});
+        if (before->priority != Priority::normal) raised_.erase(before->id);
+    }
+    if (after != nullptr) {
+        for (const Ip& address : after->addresses) {
+            std::vector<const User*>& holders = users_by_address_[address];
+            if (holders.empty()) address_counts_[index(address.family())]++;
+            holders.push_back(after);
+        }
+        for (const std::string& group : after->groups) rosters_.at(group).members++;
+        if (after->lifetime != 0) deadlines_.emplace(after->deadline, after);
+        if (after->priority != Priority::normal) raised_.insert(after->id);
+    }
+    // The address's class shows in every group of every identity that has it.
+    for (const User* user : {before, after}) {
+        if (user == nullptr) continue;
+        for (const Ip& address : user->addresses) {
+            stale_.addresses.push_back(address);
+            for (const std::string& group : user->groups) reseat(address, group);
+            for (const User* other : users_at(address)) {
+                if (other == after) continue;
+                for (const std::string& group : other->groups) reseat(address, group);
+            }
+        }
+    }
+}
+
+void Registry::relink(const Group* before, const Group* after) {
+    if (before != nullptr) {
+        for (const Ip& address : before->addresses) groups_by_address_.erase(address);
+        stale_.group_addresses.insert(before->addresses.begin(), before->addresses.end());
+        if (after == nullptr) rosters_.erase(before->id);
+    }
+    if (after == nullptr) return;
+    for (const Ip& address : after->addresses) groups_by_address_[address] = after;
+    stale_.group_addresses.insert(after->addresses.begin(), after->addresses.end());
+    for (const Seat& seat : rosters_[after->id].seats) reseat(seat.address, after->id);  // its bearers may be others
+}
+
+void Registry::relink(const Entity* /*before*/, const Entity* /*after*/) {
+    stale_.note = true;
+}
+
+void Registry::reseat(const Ip& address, std::string_view group_id) {
+    const Group& group = *all<Group>().at(group_id);
+    Seat seat{address};
+    bool is_member = false;
+    for (const User* user : users_at(address)) {
+        seat.priority = std::max(seat.priority, user->priority);
+        if (!has(user->groups, group_id)) continue;
+        is_member = true;
+        for (size_t bit = 0; bit < group.bearers.size(); bit++) {
+            if (has(user->listening, group.bearers[bit])) seat.listening |= static_cast<uint8_t>(1U << bit);
+        }
+    }
+    std::vector<Seat>& seats = rosters_.find(group_id)->second.seats;
+    const auto place =
+        std::partition_point(seats.begin(), seats.end(), [&](const Seat& each) { return each.address < address; });
+    const bool was_member = place != seats.end() && place->address == address;
+    if (was_member == is_member && (!is_member || *place == seat)) return;
+    if (!is_member) {
+        seats.erase(place);
+    } else if (was_member) {
+        *place = seat;
+    } else {
+        seats.insert(place, seat);
+    }
+    stale_.group_addresses.insert(group.addresses.begin(), group.addresses.end());
+}
+
+std::span<const User* const> Registry::users_at(const Ip& address) const {
+    const auto found = users_by_address_.find(address);
+    if (found == users_by_address_.end()) return {};
+    return found->second;
+}
+
+std::optional<Priority> Registry::priority_at(const Ip& address) const {
+    std::optional<Priority> highest;
+    for (const User* user : users_at(address)) highest = std::max(highest, std::optional(user->priority));
+    return highest;
+}
+
+const Group* Registry::group_at(const Ip& address) const {
+    const auto found = groups_by_address_.find(address);
+    return found != groups_by_address_.end() ? found->second : nullptr;
+}
+
+std::vector<const User*> Registry::members(const Group& group) const {
+    std::vector<const User*> found;
+    for (const Seat& seat : roster(group).seats) {
+        for (const User* user : users_at(seat.address)) {
+            if (user->addresses.front() == seat.address && has(user->groups, group.id)) found.push_back(user);
+        }
+    }
+    return found;
+}
+
+}  // namespace iops

@@ -1,0 +1,53 @@
+project(
+  'iops-forwarder',
+  ['c', 'cpp'],
+  version: '0.1.0',
+  license: 'Apache-2.0',
+  meson_version: '>= 1.0',
+  default_options: ['cpp_std=gnu++20', 'buildtype=release', 'warning_level=2', 'sysconfdir=/etc', 'unity=on', 'unity_size=100'],
+)
+
+cpp = meson.get_compiler('cpp')
+add_project_arguments(
+  '-DIOPS_VERSION="@0@"'.format(meson.project_version()),
+  '-Wshadow',
+  '-Wnon-virtual-dtor',
+  language: 'cpp',
+)
+if host_machine.cpu_family() == 'x86_64'
+  add_project_arguments('-march=x86-64-v2', language: 'cpp')
+endif
+root = include_directories('.')
+# Code that no packet runs through. Less optimisation there makes the build much quicker.
+plain_code = get_option('optimization') == '3' ? ['optimization=1'] : []
+
+threads = dependency('threads')
+fmt = dependency('fmt')
+systemd = dependency('libsystemd')
+pcap = dependency('libpcap', include_type: 'system')
+
+subdir('bpf')
+subdir('common')
+subdir('dataplane')
+subdir('control')
+subdir('tools/iopsctl')
+
+# The programs are defined here, so that they land at the top of the build folder.
+iops_dataplane = executable(
+  'iops-dataplane',
+  dataplane_sources,
+  dependencies: [pipeline, dpdk_static, systemd],
+  link_args: dataplane_link_args,
+  override_options: plain_code,
+  install: true,
+)
+iops_control = executable('iops-control', 'control/main.cpp', dependencies: control, override_options: plain_code, install: true)
+iopsctl = executable('iopsctl', iopsctl_sources, dependencies: iopsctl_dependencies, override_options: plain_code, install: true)
+
+custom_target(
+  output: 'iopsctl.1',
+  command: [iopsctl, '__manual'],
+  capture: true,
+  install: true,
+  install_dir: get_option('mandir') / 'man1',
+)

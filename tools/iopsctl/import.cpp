@@ -1,0 +1,135 @@
+// `iopsctl user import`: a roster from CSV, all of it or none.
+#include <set>
+#include <unordered_map>
+
+#include "common/address.hpp"
+#include "common/text.hpp"
+#include "tools/iopsctl/sheet.hpp"
+#include "tools/iopsctl/views.hpp"
+
+namespace iops::ctl {
+namespace {
+
+constexpr size_t largest_sheet = 512 << 20;
+constexpr size_t import_bytes_per_call = 512 << 10;
+
+/// Matches what people type in a cell with the groups that exist.
+class GroupNames {
+public:
+    explicit GroupNames(Shell& shell) {
+        shell.for_each("group.list", [&](const Json& group) {
+            const auto id = group["id"].get<std::string>();
+            exact_.insert(id);
+            by_lower_case_.emplace(lower(id), id);
+        });
+    }
+
+    /// A name may hold a space or a semicolon, so a cell is split only as far as is needed to find groups.
+    void add_from(const std::string& text, std::vector<std::string>& groups,
+                  std::string_view separators = ",;|\n") const {
+        if (exact_.contains(text)) return groups.push_back(text);
+        if (by_lower_case_.count(lower(text)) == 1) return groups.push_back(by_lower_case_.find(lower(text))->second);
+        if (separators.empty()) throw Error("there is no group {}; add it first with `iopsctl group add`", quote(text));
+        for (const std::string& part : split_cell(text, separators))
+            add_from(part, groups, separators == " \t" ? "" : " \t");
+    }
+
+private:
+    std::set<std::string> exact_;
+    std::multimap<std::string, std::string> by_lower_case_;
+};
+
+std::optional<bool> yes_or_no(const std::string& cell) {
+    static const std::map<std::string, bool> words{{"", false},    {"no", false}, {"n", false},  {"false", false},
+                                                   {"0", false},   {"-", false},  {"yes", true}, {"y", true},
+                                                   {"true", true}, {"1", true},   {"x", true}};
+    const auto found = words.find(lower(cell));
+    return found != words.end() ? std::optional(found->second) : std::nullopt;
+}
+
+Priority priority_of(const std::string& cell) {
+    if (const std::optional<bool> raised = yes_or_no(cell)) return *raised ? Priority::emergency : Priority::normal;
+    try {
+        return parse_priority(join(split_cell(lower(cell), " "), "-"));
+    } catch (const Error&) {
+        return parse_priority(cell);  // so that the error shows what was typed
+    }
+}
+
+/// One kind of thing that can be imported. Its first column is the ID.
+struct Importer {
+    std::string kind;
+    std::vector<SheetColumn> columns;
+    std::function<Json(const std::vector<std::string>& cells, const GroupNames&)> record;
+};
+
+Json user_record(const std::vector<std::string>& cells, const GroupNames& known) {
+    const std::vector<std::string> addresses = split_cell(cells[1], ",;| \t\n");
+    if (addresses.empty()) throw Error("{} has no address", quote(cells[0]));
+    std::vector<std::string> groups;
+    known.add_from(cells[2], groups);
+    return {{"id", cells[0]}, {"addresses", addresses}, {"groups", groups}, {"priority", name(priority_of(cells[3]))}};
+}
+
+Importer importer_for(const Command& /*command*/) {
+    return {"user",
+            {{{"id", "user id", "user"}, true},
+             {{"address", "addresses", "ip address", "ip"}, true},
+             {{"groups", "group"}},
+             {{"priority"}}},
+            user_record};
+}
+
+size_t send_rows(Shell& shell, const Importer& importer, const std::vector<SheetRow>& rows) {
+    const GroupNames groups(shell);
+    std::unordered_map<std::string_view, size_t> first_rows;
+    Progress progress("checked", rows.size());
+    std::string part;
+    const auto send = [&](bool more) {
+        shell.client().send_text(importer.kind + ".import",
+                                 fmt::format(R"({{"more":{},"rows":[{}]}})", more, std::exchange(part, {})));
+        return shell.client().receive();
+    };
+    for (const SheetRow& row : rows) {
+        try {
+            if (row.cells[0].empty()) throw Error("the {} is empty", importer.columns[0].names[0]);
+            if (const auto [first, is_new] = first_rows.emplace(row.cells[0], row.number); !is_new) {
+                throw Error("{} is in row {} too", quote(row.cells[0]), first->second);
+            }
+            part += fmt::format(R"({}{{"row":{},"record":{}}})", part.empty() ? "" : ",", row.number,
+                                to_line(importer.record(row.cells, groups)));
+        } catch (const Error& error) {
+            send(true);  // an earlier row may be at fault too, and should be named first
+            throw Error("row {}: {}", row.number, error.what());
+        }
+        if (part.size() < import_bytes_per_call && first_rows.size() % 2000 != 0) continue;
+        send(true);
+        progress.update(first_rows.size());
+    }
+    progress.update(rows.size());
+    return send(false)["imported"];
+}
+
+}  // namespace
+
+int run_import(Shell& shell, const Command& command, Json params) {
+    const std::string path = params["file"];
+    const Importer importer = importer_for(command);
+    const auto remark = [&](const std::string& text) {
+        fmt::print(stderr, "iopsctl: {}: {}\n", printable(path), text);
+    };
+    std::string bytes = read_file(path, largest_sheet);
+    size_t imported = 0;
+    try {
+        imported = send_rows(shell, importer,
+                             read_sheet(std::move(bytes), params.value("encoding", ""), importer.columns, remark));
+    } catch (const Error& error) {
+        shell.disconnect();  // which discards the rows sent so far
+        if (error.fault() == Fault::unavailable) throw;
+        throw Error("{}: {} (nothing was imported)", path, error.what());
+    }
+    shell.json ? print_json({{"imported", imported}}) : fmt::print("imported {} {}s\n", imported, importer.kind);
+    return 0;
+}
+
+}  // namespace iops::ctl

@@ -1,0 +1,22 @@
+iopsctl_sources = files(
+  'attach.cpp',
+  'batch.cpp',
+  'capture.cpp',
+  'commands.cpp',
+  'complete.cpp',
+  'doctor.cpp',
+  'events.cpp',
+  'export.cpp',
+  'import.cpp',
+  'main.cpp',
+  'manual.cpp',
+  'parse.cpp',
+  'prompt.cpp',
+  'sheet.cpp',
+  'shell.cpp',
+  'top.cpp',
+  'views.cpp',
+)
+iopsctl_dependencies = [common, cpp.find_library('csv'), dependency('libedit', include_type: 'system')]
+
+install_data('iopsctl.bash', rename: 'iopsctl', install_dir: get_option('datadir') / 'bash-completion/completions')

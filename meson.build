@@ -51,3 +51,7 @@ custom_target(
   install: true,
   install_dir: get_option('mandir') / 'man1',
 )
+
+if get_option('tests')
+  subdir('tests')
+endif

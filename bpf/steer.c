@@ -5,17 +5,28 @@
 
 #include "session.h"
 
+// The headers may lie outside the part of the packet that can be read directly, so this copies them.
+static __always_inline int holds_session(const struct __sk_buff* packet, __u32 ip_at, int takes_groups) {
+    struct {
+        struct ipv6hdr ip;
+        __u8 after[12];
+    } copy = {};
+    const __be16 ethertype = (__be16)packet->protocol;
+    if (ethertype == bpf_htons(ETH_P_IP)) {
+        if (bpf_skb_load_bytes(packet, ip_at, &copy, sizeof(struct iphdr)) != 0) return 0;
+    } else {
+        if (bpf_skb_load_bytes(packet, ip_at, &copy.ip, sizeof copy.ip) != 0) return 0;
+        bpf_skb_load_bytes(packet, ip_at + sizeof copy.ip, copy.after, sizeof copy.after);
+    }
+    return is_session(ethertype, &copy, &copy + 1, takes_groups);
+}
+
 // On the TUN's ingress: what the handsets send.
 SEC("tc")
 int iops_uplink(struct __sk_buff* packet) {
     const struct iops_settings* set = get_settings();
-    __u8 copy[sizeof(struct ipv6hdr) + 16] __attribute__((aligned(4))) = {};
-    __u32 length = packet->len;
-    if (length > sizeof copy) length = sizeof copy;
-    if (!set || length < sizeof(struct iphdr) || bpf_skb_load_bytes(packet, 0, copy, length) != 0) return TC_ACT_UNSPEC;
-
     const __be16 ethertype = (__be16)packet->protocol;
-    if (!is_session(ethertype, copy, copy + sizeof copy, 1)) return TC_ACT_UNSPEC;
+    if (!set || !holds_session(packet, 0, 1)) return TC_ACT_UNSPEC;
     if (bpf_skb_change_head(packet, ETH_HLEN, 0) != 0 ||
         bpf_skb_store_bytes(packet, 0, set->to_forwarder, sizeof set->to_forwarder, 0) != 0 ||
         bpf_skb_store_bytes(packet, sizeof set->to_forwarder, &ethertype, sizeof ethertype, 0) != 0) {
@@ -29,15 +40,7 @@ int iops_uplink(struct __sk_buff* packet) {
 SEC("tc")
 int iops_downlink(struct __sk_buff* packet) {
     const struct iops_settings* set = get_settings();
-    __u8 copy[sizeof(struct ipv6hdr)] __attribute__((aligned(4))) = {};
-    if (!set || packet->len < ETH_HLEN + sizeof(struct iphdr)) return TC_ACT_UNSPEC;
-    __u32 length = packet->len - ETH_HLEN;
-    if (length > sizeof copy) length = sizeof copy;
-    if (length < sizeof(struct iphdr) || packet->pkt_type != PACKET_HOST ||
-        bpf_skb_load_bytes(packet, ETH_HLEN, copy, length) != 0 ||
-        !is_session((__be16)packet->protocol, copy, copy + sizeof copy, 0)) {
-        return TC_ACT_UNSPEC;
-    }
+    if (!set || packet->pkt_type != PACKET_HOST || !holds_session(packet, ETH_HLEN, 0)) return TC_ACT_UNSPEC;
     return (int)bpf_redirect(set->tun_index, 0);
 }
 

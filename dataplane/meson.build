@@ -25,6 +25,15 @@ dpdk_static = declare_dependency(
   dependencies: dpdk_headers,
   link_args: ['-Wl,--whole-archive,' + ','.join(dpdk_archives) + ',--no-whole-archive'] + dpdk_needs,
 )
+# Buffers and hashing with no driver, for tests and benchmarks.
+dpdk_core_archives = []
+foreach name : ['eal', 'hash', 'kvargs', 'mbuf', 'mempool', 'mempool_ring', 'net', 'rcu', 'ring', 'telemetry']
+  dpdk_core_archives += '-l:librte_@0@.a'.format(name)
+endforeach
+dpdk_core = declare_dependency(
+  dependencies: dpdk_headers,
+  link_args: ['-Wl,--whole-archive,' + ','.join(dpdk_core_archives) + ',--no-whole-archive'] + dpdk_needs,
+)
 
 pipeline_sources = files(
   'capture.cpp',

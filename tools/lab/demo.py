@@ -1,0 +1,173 @@
+"""Runs a small site in network namespaces, plays some calls, and prints what each party really received."""
+
+import argparse
+import json
+import os
+import select
+import shutil
+import signal
+import statistics
+import struct
+import sys
+import time
+from contextlib import suppress
+from dataclasses import dataclass, field
+from ipaddress import ip_address
+from pathlib import Path
+
+from .forwarder import BUILD
+from .handset import Handset
+from .netns import LabError, require_root, run
+from .site import BMSC, Site
+
+FOLDER = Path("/run/iops-demo")
+LEDGER = FOLDER / "started.json"
+FIRE, FIRE_ID = "239.1.0.1", "sip:fire@iops.example"
+CREW = ["alice", "bob", "carol", "dave", "erin", "frank"]
+
+
+@dataclass
+class Stream:
+    label: str
+    talker: Handset
+    hearer: Handset
+    per_second: int
+    size: int
+    sent: int = 0
+    delays: list[float] = field(default_factory=list)
+
+
+class Demo:
+    def __init__(self, site: Site) -> None:
+        self.site, self.handsets, self.forwarder = site, site.handsets, site.forwarder
+        self.failures = 0
+
+    def ctl(self, line: str) -> None:
+        print(f"  $ iopsctl {line}")
+        for output in self.forwarder.ctl(line).splitlines():
+            print(f"    {output}")
+
+    def require(self, good: bool, what: str) -> None:
+        if not good:
+            self.failures += 1
+            print(f"  WRONG: {what}")
+
+    def play(self, talker: str, to: str, words: str, hearers: list[str]) -> None:
+        """Say the words, print who got them, and count a failure unless it was exactly `hearers`."""
+        print(f"  {talker} says {words!r} to {to}")
+        self.handsets[talker].say(to, words.encode())
+        got = []
+        for name, handset in self.handsets.items():
+            for heard in handset.hear(int(name in hearers)):
+                print(f"    {name:<7}got {heard.payload.decode()!r} from {heard.source}, DSCP {heard.dscp}")
+                got.append((name, heard.payload))
+        for heard in self.site.bmsc.hear(int("BM-SC" in hearers)):
+            inner = heard.payload
+            print(f"    BM-SC  got {inner[28:].decode()!r} from {ip_address(inner[12:16])} to "
+                  f"{ip_address(inner[16:20])}, tunnelled from {heard.source}")
+            got.append(("BM-SC", inner[28:]))
+        if not got:
+            print("    nobody got it")
+        self.require(got == [(name, words.encode()) for name in hearers], f"expected it at: {hearers}")
+
+    def discovery(self) -> None:
+        print("\nThe crew is added")
+        self.ctl(f"bearer add cell1 --to {BMSC}")
+        self.ctl(f"group add {FIRE_ID} --address {FIRE} --bearer cell1")
+        for name in CREW:
+            self.site.add_user(name, f"--group {FIRE_ID}" if name in CREW[:4] else "")
+        self.ctl("user list")
+
+    def calls(self) -> None:
+        alice, bob, dave = (self.handsets[name] for name in ("alice", "bob", "dave"))
+        print("\nA private call, in IPv4 and IPv6")
+        self.play("alice", bob.v4, "bob, radio check", ["bob"])
+        self.play("bob", alice.v6, "loud and clear", ["alice"])
+        print("\nA group call: dave listens to the broadcast bearer, and the others get unicast")
+        self.ctl(f"user listening {dave.id} cell1 on")
+        self.play("alice", FIRE, "all units, north side", ["bob", "carol", "BM-SC"])
+        print("\nA stranger is refused")
+        self.play("mallory", bob.v4, "let me in", [])
+        self.play("mallory", FIRE, "anyone there?", [])
+        self.ctl(f"explain {self.handsets['mallory'].v4} {FIRE}")
+        self.require(self.forwarder.drops() == {"unknown_source": 2}, "expected two unknown_source drops")
+
+    def overload(self) -> None:
+        alice, bob, carol, dave, erin, frank = (self.handsets[name] for name in CREW)
+        print("\nOverload: erin sends five times what the radio can take")
+        self.ctl("set sgi.rate 2mbit")
+        self.ctl(f"user priority {alice.id} emergency")
+        self.ctl(f"user priority {carol.id} imminent-peril")
+        streams = [Stream("emergency", alice, bob, 50, 73), Stream("imminent-peril", carol, dave, 50, 73),
+                   Stream("normal", frank, erin, 50, 73), Stream("normal, flood", erin, frank, 1000, 1200)]
+        run_streams(streams, seconds=2)
+        print(f"    {'CLASS':<16}{'CALL':<14}{'SENT':>6}{'LOST':>7}{'MEDIAN DELAY':>15}")
+        for stream in streams:
+            lost = stream.sent - len(stream.delays)
+            print(f"    {stream.label:<16}{stream.talker.name + ' > ' + stream.hearer.name:<14}{stream.sent:>6}"
+                  f"{lost / stream.sent:>7.0%}{statistics.median(stream.delays or [0]) * 1000:>12.1f} ms")
+            self.require((lost > 0) == (stream is streams[-1]), "only the flood should lose packets")
+        self.forwarder.batch("unset sgi.rate", *(f"user priority {who.id} normal" for who in (alice, carol)))
+
+
+def run_streams(streams: list[Stream], seconds: float) -> None:
+    by_hearer = {stream.hearer: stream for stream in streams}
+    start = time.monotonic()
+    while (elapsed := time.monotonic() - start) < seconds + 0.5:
+        for stream in streams:
+            while stream.sent < min(elapsed, seconds) * stream.per_second:
+                stream.talker.say(stream.hearer.v4, struct.pack("d", time.monotonic()).ljust(stream.size))
+                stream.sent += 1
+        for hearer in select.select(list(by_hearer), [], [], 0.001)[0]:
+            by_hearer[hearer].delays.append(time.monotonic() - struct.unpack_from("d", hearer.take().payload)[0])
+
+
+def take_down() -> None:
+    """Remove a site that --keep left: the processes that it started, and its namespaces."""
+    for host, pids in (json.loads(LEDGER.read_text()) if LEDGER.exists() else {}).items():
+        with suppress(LabError, ProcessLookupError):
+            for pid in set(pids) & set(map(int, run("ip", "netns", "pids", host).split())):
+                os.kill(pid, signal.SIGKILL)
+        with suppress(LabError):
+            run("ip", "netns", "delete", host)
+    shutil.rmtree(FOLDER, ignore_errors=True)
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(prog="tools/demo", description=__doc__)
+    parser.add_argument("--keep", action="store_true", help="leave the site up, to explore with iopsctl")
+    parser.add_argument("--down", action="store_true", help="take down a site that --keep left")
+    arguments = parser.parse_args()
+    require_root("tools/demo")
+    take_down()
+    if arguments.down:
+        return 0
+
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
+    site, kept = Site("iops", FOLDER), False
+    try:
+        print("Starting the site: handsets - core - SGi - forwarder - MB2-U - BM-SC")
+        site.build([*CREW, "mallory"])
+        demo = Demo(site)
+        demo.ctl("status")
+        demo.discovery()
+        LEDGER.write_text(json.dumps({host.name: [each.pid for each in host.processes] for host in site.hosts}))
+        demo.calls()
+        demo.overload()
+        print(f"\n{demo.failures} things went wrong." if demo.failures else "\nEverything arrived as it should.")
+        kept = arguments.keep
+        return int(demo.failures > 0)
+    except LabError as error:
+        print(f"The demo failed: {error}", file=sys.stderr)
+        return 1
+    finally:
+        if kept:
+            print(f"\nThe site is still up. Try:\n  sudo {BUILD}/iopsctl --socket {site.forwarder.socket}\n"
+                  "  sudo ip netns exec iops-alice ping 10.45.0.3\n  sudo tools/demo --down")
+        else:
+            site.close()
+            shutil.rmtree(FOLDER, ignore_errors=True)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

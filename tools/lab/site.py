@@ -1,0 +1,75 @@
+"""A whole site.
+
+    handsets ── stand-in core ── SGi ── forwarder ── MB2-U ── BM-SC
+"""
+
+import os
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+
+from .forwarder import BUILD, Forwarder, Tables
+from .handset import Handset, Listener
+from .netns import Namespace, connect
+
+POOLS = ["10.45.0.0/16", "fd00:45::/48"]
+BMSC = "10.201.0.9:5000"
+
+
+class Site:
+    def __init__(self, prefix: str, folder: Path) -> None:
+        self.prefix, self.folder = prefix, folder
+        self.hosts: list[Namespace] = []
+        self.handsets: dict[str, Handset] = {}
+        self.cleanup = ExitStack()
+
+    def close(self) -> None:
+        self.cleanup.close()
+
+    def host(self, name: str) -> Namespace:
+        self.hosts.append(Namespace(f"{self.prefix}-{name}"))
+        self.cleanup.callback(self.hosts[-1].close)
+        return self.hosts[-1]
+
+    def build(self, names: list[str], extra: Tables | None = None) -> None:
+        """Bring it all up. The handsets are 10.45.0.2 and fd00:45::2 onward, and not yet discovered."""
+        self.core, box, self.bmsc_host = self.host("core"), self.host("forwarder"), self.host("bmsc")
+        connect(self.core, "eth1", box, "sgi")
+        connect(self.bmsc_host, "eth1", box, "mb2u")
+        self.core.add_addresses("eth1", "10.200.0.1/24", "fd00:200::1/64")
+        box.add_addresses("sgi", "10.200.0.2/24", "fd00:200::2/64")
+        box.add_addresses("mb2u", "10.201.0.2/24", "fd00:201::2/64")
+        box.ip(f"route add {POOLS[0]} via 10.200.0.1", f"route add {POOLS[1]} via fd00:200::1")
+        self.bmsc_host.add_addresses("eth1", "10.201.0.9/24", "fd00:201::9/64")
+        self.bmsc = Listener(self.bmsc_host, 5000)
+        self.cleanup.callback(self.bmsc.socket.close)
+
+        tables: Tables = {"sgi": {"interface": "sgi", "gateways": ["10.200.0.1", "fd00:200::1"], "ue_pools": POOLS},
+                          "mb2u": {"interface": "mb2u"}}
+        for table, keys in (extra or {}).items():
+            tables.setdefault(table, {}).update(keys)
+        self.forwarder = Forwarder(box, self.folder, tables)
+        self._start_core(names)
+        self.forwarder.start()
+        self.core.run(BUILD / "iopsctl", "attach", "ogstun", "--via", "eth1", "--forwarder", "10.200.0.2",
+                      "--config", self.forwarder.config)
+
+    def _start_core(self, names: list[str]) -> None:
+        self.core.sysctl("net/ipv4/ip_forward", 1)
+        self.core.sysctl("net/ipv6/conf/all/forwarding", 1)
+        fds = [self.core.tun("ogstun", "10.45.0.1/16", "fd00:45::1/48")]
+        arguments = []
+        for number, name in enumerate(names, 2):
+            handset = self.handsets[name] = Handset(name, self.host(name), f"10.45.0.{number}", f"fd00:45::{number}")
+            self.cleanup.callback(handset.socket.close)
+            fds.append(handset.host.tun("radio", handset.v4, handset.v6))
+            handset.host.ip("route add default dev radio", "-6 route add default dev radio")
+            arguments.append(f"{fds[-1]}={handset.v4},{handset.v6}")
+        self.core.start(sys.executable, Path(__file__).with_name("core.py"), fds[0], *arguments,
+                        log=self.folder / "core.log", pass_fds=fds)
+        for fd in fds:
+            os.close(fd)
+
+    def add_user(self, name: str, options: str = "") -> None:
+        handset = self.handsets[name]
+        self.forwarder.ctl(f"user add {handset.id} --address {handset.v4} --address {handset.v6} {options}")

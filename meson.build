@@ -15,7 +15,8 @@ add_project_arguments(
   language: 'cpp',
 )
 if host_machine.cpu_family() == 'x86_64'
-  add_project_arguments('-march=x86-64-v2', language: 'cpp')
+  # DPDK's own flags would tune for Nehalem, which splits every unaligned 256-bit load and store in two.
+  add_project_arguments('-march=x86-64-v2', '-mtune=generic', language: 'cpp')
 endif
 root = include_directories('.')
 # Code that no packet runs through. Less optimisation there makes the build much quicker.
@@ -54,4 +55,5 @@ custom_target(
 
 if get_option('tests')
   subdir('tests')
+  subdir('bench')
 endif

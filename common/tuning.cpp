@@ -95,8 +95,8 @@ std::vector<Setting> list_settings() {
                        tuning.poll = text == "poll";
                    },
                    [](const Tuning& tuning) { return tuning.poll ? "poll" : "adaptive"; }});
-    all.push_back(
-        count_setting("dataplane.burst", "packets read, and copies made, at a time", &Tuning::burst, 8, max_burst));
+    all.push_back(count_setting("dataplane.burst", "packets read at a time; half as many copies are made between reads",
+                                &Tuning::burst, 8, max_burst));
     all.push_back(count_setting("dataplane.host_rate", "frames a second each way through host_tap", &Tuning::host_rate,
                                 100, 1'000'000));
     all.push_back(

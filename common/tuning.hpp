@@ -37,7 +37,7 @@ struct Tuning {
     std::array<ClassTuning, priority_count> classes{
         {{34, 4096, 200 * millisecond}, {46, 4096, 2 * second}, {46, 4096, 2 * second}}};
     std::array<uint64_t, port_count> rate{};  ///< bits a second; 0: no limit
-    uint32_t burst = 128;
+    uint32_t burst = max_burst;
     bool poll = false;
     uint32_t host_rate = 20000;  ///< frames a second each way through host_tap
     uint32_t icmp_rate = 100;    ///< ICMP errors a second

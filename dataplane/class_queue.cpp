@@ -14,14 +14,10 @@ ClassQueue::ClassQueue(uint32_t capacity)
 }
 
 rte_mbuf* ClassQueue::push(Lane lane, table::Tag sender, const Job& job, uint32_t limit) {
-    if (size_ >= limit && longest_ <= 1) return job.packet;
+    if (would_refuse(lane, sender, limit)) return job.packet;
+    rte_mbuf* shed =
+        size_ >= limit ? evict_from(by_length_[longest_]) : nullptr;  // it has two jobs or more, so it stays
     Ref* link = find(lane, sender);
-    rte_mbuf* shed = nullptr;
-    if (size_ >= limit) {
-        const unsigned own_length = *link == none ? 0 : flows_[*link].length;
-        if (own_length + 1 >= longest_) return job.packet;
-        shed = evict_from(by_length_[longest_]);  // it has two jobs or more, so it stays, and `link` with it
-    }
     if (*link == none) *link = open_flow(lane, sender);
 
     const Ref slot = free_slot_;
@@ -63,7 +59,7 @@ ClassQueue::Ref ClassQueue::choose(Round& round) {
         const Ref fresh = round.first_fresh;
         round.first_fresh = flows_[fresh].next_fresh;
         flows_[fresh].due = round.virtual_time;
-        if (round.first_fresh != none) __builtin_prefetch(slots_[flows_[round.first_fresh].first].job.packet);
+        prefetch_from(round.first_fresh);
         return fresh;
     }
     std::pop_heap(round.heap.begin(), round.heap.end(), due_later());
@@ -71,6 +67,21 @@ ClassQueue::Ref ClassQueue::choose(Round& round) {
     round.heap.pop_back();
     round.virtual_time = std::max(round.virtual_time, flows_[earliest].due);
     return earliest;
+}
+
+/// A job that waited long has left the cache. Each of the next few is fetched one pointer further than last time.
+void ClassQueue::prefetch_from(Ref fresh) const {
+    for (unsigned ahead = 1; ahead <= 3 && fresh != none; ahead++, fresh = flows_[fresh].next_fresh) {
+        const Slot& slot = slots_[flows_[fresh].first];
+        if (ahead == 3) {
+            __builtin_prefetch(&slot);
+            if (flows_[fresh].next_fresh != none) __builtin_prefetch(&flows_[flows_[fresh].next_fresh]);
+        } else if (const rte_mbuf* packet = slot.job.packet) {
+            const uint8_t* lines = ahead == 1 ? frame_of(packet) : reinterpret_cast<const uint8_t*>(packet);
+            __builtin_prefetch(lines);
+            __builtin_prefetch(lines + RTE_CACHE_LINE_SIZE);
+        }
+    }
 }
 
 /// The link that leads to the sender's flow, or the one to set for a new flow.

@@ -45,6 +45,13 @@ public:
     /// Adds the job. At `limit`, the sender with the most queued loses its oldest packet, or this one if that is the
     /// job's own sender. Returns the packet that was shed, if any.
     rte_mbuf* push(Lane lane, table::Tag sender, const Job& job, uint32_t limit);
+    /// Whether `push` would shed the sender's new job itself.
+    [[nodiscard]] bool would_refuse(Lane lane, table::Tag sender, uint32_t limit) {
+        if (size_ < limit) return false;
+        if (longest_ <= 1) return true;
+        const Ref flow = *find(lane, sender);
+        return flow != none && flows_[flow].length + 1 >= longest_;
+    }
     /// The job to work on in an active lane. Once started, it stays in front until `pop`.
     Job& front(Lane lane);
     /// Removes the job that `front` gave, and charges its sender for the bytes that it sent.
@@ -72,7 +79,7 @@ private:
     using Ref = uint16_t;
     static constexpr Ref none = UINT16_MAX;
 
-    struct Slot {
+    struct alignas(64) Slot {
         Job job;
         Ref next = none;
     };
@@ -105,6 +112,7 @@ private:
     rte_mbuf* evict_from(Ref flow);
     void unlink_job(Ref flow, Ref* link, Ref before);
     Ref choose(Round& round);
+    void prefetch_from(Ref fresh) const;
     [[nodiscard]] auto due_later() const {
         return [this](Ref a, Ref b) { return flows_[a].due > flows_[b].due; };
     }

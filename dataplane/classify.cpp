@@ -36,7 +36,7 @@ bool translate(const Pools& pools, rte_mbuf* packet, const Ip& receiver) {
 }
 
 /// Queues the packet once for each lane that its copies leave by. The jobs share its buffer.
-void queue_group(Context& context, Job job, table::Tag sender, const table::Group& group, bool has_unicast) {
+void queue_group(Context& context, Job& job, table::Tag sender, const table::Group& group, bool has_unicast) {
     struct Leg {
         Lane lane;
         table::BearerId bearer;
@@ -112,6 +112,14 @@ void admit_group(Context& context, rte_mbuf* packet, table::UserValue sender, co
     if (transport.malformed) return context.drop(packet, Drop::malformed);
     if (!sender) return context.drop(packet, Drop::unknown_source);
     if (group == nullptr) return context.drop(packet, Drop::unknown_group);
+
+    // Under overload most packets end here, so it comes before the search of the members, which costs more.
+    ClassQueue& queue = context.queue(group->priority);
+    if (group->bearer_count == 0 &&
+        queue.would_refuse(sgi_lane, sender.tag(), context.tuning(group->priority).queue_limit)) {
+        context.counters.classes[index(group->priority)].packets += 1;
+        return context.drop(packet, Drop::queue_full, group->priority);
+    }
 
     const auto source = source_of<Address>(ip);
     const bool sender_has_unicast = table::contains(group->unicast<Address>(), source);

@@ -28,7 +28,7 @@ public:
     }
 
 private:
-    static constexpr uint64_t period = 13;  // shares no factor with the sizes of rings and bursts
+    static constexpr uint64_t period = 61;  // shares no factor with the sizes of rings and bursts
     Counters& counters_;
     uint64_t last_ = 0;
     bool timing_ = false;

@@ -22,13 +22,17 @@ void stamp_copies(const Stencil& shared, std::span<const Address> members, rte_m
     const Stencil stencil = shared;
     const auto* from = reinterpret_cast<const Chunk*>(stencil.frame);
     const size_t chunks = (stencil.bytes + sizeof(Chunk) - 1) / sizeof(Chunk);
+    const Chunk first = from[0], second_chunk = from[1], third = from[2], fourth = from[3];
     for (const Address member : members) {
-        uint8_t* frame = start_frame(*buffers++, stencil.bytes);
+        // The data follows its rte_mbuf, so finding it needs no load that later ones would wait for.
+        rte_mbuf* buffer = *buffers++;
+        start_frame(buffer, stencil.bytes);
+        uint8_t* frame = reinterpret_cast<uint8_t*>(buffer + 1) + RTE_PKTMBUF_HEADROOM;
         auto* to = reinterpret_cast<Chunk*>(frame);
-        to[0] = from[0];
-        to[1] = from[1];
-        to[2] = from[2];
-        to[3] = from[3];
+        to[0] = first;
+        to[1] = second_chunk;
+        to[2] = third;
+        to[3] = fourth;
         for (size_t chunk = 4; chunk < chunks; chunk++) to[chunk] = from[chunk];
 
         uint8_t* ip = frame + ethernet_bytes;

@@ -2,6 +2,9 @@
 
 #include "common/error.hpp"
 #include "dataplane/classify.hpp"
+#if defined(__x86_64__)
+#include "dataplane/wide_avx2.hpp"
+#endif
 
 namespace iops {
 namespace {
@@ -31,9 +34,9 @@ struct Avx512 {
 };
 #endif
 
-template <class Target, class Match>
+template <class Target, class Match, class Wide = NotWide>
 Kernels compile(std::string_view name) {
-    return {name, Target::template run<parse>, Target::template run<classify<Match>>,
+    return {name, Target::template run<parse<Wide>>, Target::template run<classify<Match, Wide>>,
             Target::template run<stamp_copies<Ip4>>, Target::template run<stamp_copies<Ip6>>};
 }
 
@@ -41,8 +44,8 @@ std::vector<Kernels> detect() {
     std::vector<Kernels> usable{compile<Baseline, table::PortableMatch>("portable")};
 #if defined(__x86_64__)
     usable.push_back(compile<Baseline, table::Sse4Match>("sse4"));
-    if (table::cpu_has_avx2()) usable.push_back(compile<Avx2, table::Avx2Match>("avx2"));
-    if (table::cpu_has_avx512()) usable.push_back(compile<Avx512, table::Avx512Match>("avx512"));
+    if (table::cpu_has_avx2()) usable.push_back(compile<Avx2, table::Avx2Match, WideAvx2>("avx2"));
+    if (table::cpu_has_avx512()) usable.push_back(compile<Avx512, table::Avx512Match, WideAvx2>("avx512"));
 #endif
     return usable;
 }

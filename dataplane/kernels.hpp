@@ -14,7 +14,7 @@ struct ParsedBurst;
 struct Kernels {
     std::string_view name;
     void (*parse)(Context&, std::span<rte_mbuf* const>, ParsedBurst&);
-    void (*classify)(Context&, const ParsedBurst&);
+    void (*classify)(Context&, ParsedBurst&);
     void (*stamp_v4)(const Stencil&, std::span<const Ip4>, rte_mbuf* const*);
     void (*stamp_v6)(const Stencil&, std::span<const Ip6>, rte_mbuf* const*);
 

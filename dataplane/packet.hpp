@@ -186,22 +186,29 @@ inline Ip destination_ip(const uint8_t* ip) {
     return is_v4(ip) ? Ip(destination_of<Ip4>(ip)) : Ip(destination_of<Ip6>(ip));
 }
 
+/// An IPv6 header's first eight bytes hold the traffic class, four bits in, and end with the hop limit.
+inline uint64_t turned_round(uint64_t start, Mark mark) {
+    const uint64_t changed = __builtin_bswap16(static_cast<uint16_t>((0xffU ^ mark.keep) << 4U));
+    const uint64_t set = __builtin_bswap16(static_cast<uint16_t>(mark.set << 4U));
+    return ((start & ~changed) | set) - (uint64_t{1} << 56U);
+}
+
 /// Turns a private packet round: new MACs, the class's mark, and one hop less.
 template <class Address>
 void turn_round(uint8_t* frame, const Macs& macs, Mark mark) {
     using Header = IpHeader<Address>;
     uint8_t* ip = frame + ethernet_bytes;
-    const uint8_t before = Header::traffic_class(ip);
-    const uint8_t after = mark.applied_to(before);
     if constexpr (family_of<Address> == Family::v4) {
         // RFC 1624 equation 3. The TTL is the low byte of its word, and the traffic class the high byte of its.
+        const uint8_t before = Header::traffic_class(ip);
+        const uint8_t after = mark.applied_to(before);
         const auto word = load<uint32_t>(ip + Header::ttl_at);
         const uint32_t sum = (~word >> 16U) + (0xfffeU + 0xffffU) + (uint32_t{after} << 8U) - (uint32_t{before} << 8U);
         store(ip + Header::ttl_at, uint32_t{complement(fold(sum))} << 16U | static_cast<uint16_t>(word - 1));
+        Header::set_traffic_class(ip, after);
     } else {
-        ip[Header::ttl_at]--;
+        store(ip, turned_round(load<uint64_t>(ip), mark));
     }
-    Header::set_traffic_class(ip, after);
     store(frame, macs);
 }
 

@@ -1,22 +1,58 @@
-// The parse stage: checks each IP header, sorts the burst by family and kind, and starts its table lookups.
+// The parse stage: checks each IP header, and sorts the burst by family and kind.
 #pragma once
 
 #include "dataplane/context.hpp"
 
 namespace iops {
 
-/// Packets with a sound IP header, no VLAN tag and no padding, and the buckets that their addresses hash to.
+/// A burst is parsed and classified this many packets at a time, so that the second stage finds them still in the
+/// first-level cache and TLB. The drivers do better with more.
+inline constexpr size_t batch_size = 32;
+
+/// Packets with a sound IP header, no VLAN tag and no padding, with one array for each thing known about them.
 template <class Address>
 struct Batch {
-    using Bucket = table::Bucket<Address>;
+    template <class T>
+    using Each = std::array<T, batch_size>;
 
+    alignas(64) Each<rte_mbuf*> packets;
+    Each<uint8_t*> frames;
+    Each<Address> sources;
+    Each<Address> destinations;
+    /// The parts of the header that a private call changes: IPv6's first eight bytes, or IPv4's first and third four.
+    Each<std::conditional_t<family_of<Address> == Family::v4, uint32_t, uint64_t>> first_words;
+    Each<uint32_t> third_words;
+    Each<uint32_t> source_homes;
+    Each<uint32_t> destination_homes;
+    table::Index<Address> source_index;
+    table::Index<Address> destination_index;
     unsigned count = 0;
-    table::Index<Address> sources;
-    table::Index<Address> destinations;
-    std::array<rte_mbuf*, max_burst> packets;
-    std::array<uint8_t*, max_burst> frames;
-    std::array<const Bucket*, max_burst> source_homes;
-    std::array<const Bucket*, max_burst> destination_homes;
+
+    void set(size_t at, rte_mbuf* packet, uint8_t* frame) {
+        const uint8_t* ip = frame + ethernet_bytes;
+        const auto [source, destination] = load<std::array<Address, 2>>(ip + IpHeader<Address>::source_at);
+        first_words[at] = load<typename decltype(first_words)::value_type>(ip);
+        if constexpr (family_of<Address> == Family::v4) third_words[at] = load<uint32_t>(ip + IpHeader<Ip4>::ttl_at);
+        packets[at] = packet;
+        frames[at] = frame;
+        sources[at] = source;
+        destinations[at] = destination;
+    }
+    /// Hashes every address and starts fetching its bucket. `find_source` and `find_destination` need it.
+    void start_lookups(const table::Reader& reader, bool of_groups) {
+        source_index = reader.users<Address>();
+        destination_index = of_groups ? reader.groups<Address>() : source_index;
+        source_index.prepare({sources.data(), count}, source_homes.data());
+        destination_index.prepare({destinations.data(), count}, destination_homes.data());
+    }
+    template <class Match>
+    [[nodiscard]] uint32_t find_source(unsigned at) const {
+        return source_index.template find<Match>(source_homes[at], sources[at]);
+    }
+    template <class Match>
+    [[nodiscard]] uint32_t find_destination(unsigned at) const {
+        return destination_index.template find<Match>(destination_homes[at], destinations[at]);
+    }
 };
 
 template <class Address>
@@ -24,23 +60,9 @@ struct Parsed {
     Batch<Address> unicast;
     Batch<Address> multicast;
 
-    void start(const table::Reader& reader) {
-        unicast.count = multicast.count = 0;
-        unicast.sources = unicast.destinations = multicast.sources = reader.users<Address>();
-        multicast.destinations = reader.groups<Address>();
-    }
     void add(rte_mbuf* packet, uint8_t* frame) {
-        const auto destination = destination_of<Address>(frame + ethernet_bytes);
-        Batch<Address>& batch = destination.is_multicast() ? multicast : unicast;
-        const auto* source_home = batch.sources.home(source_of<Address>(frame + ethernet_bytes));
-        const auto* destination_home = batch.destinations.home(destination);
-        __builtin_prefetch(source_home);
-        __builtin_prefetch(destination_home);
-        const unsigned at = batch.count++;
-        batch.packets[at] = packet;
-        batch.frames[at] = frame;
-        batch.source_homes[at] = source_home;
-        batch.destination_homes[at] = destination_home;
+        Batch<Address>& batch = destination_of<Address>(frame + ethernet_bytes).is_multicast() ? multicast : unicast;
+        batch.set(batch.count++, packet, frame);
     }
 };
 
@@ -72,18 +94,27 @@ bool is_plain(const rte_mbuf* packet, const uint8_t* frame) {
 /// Removes the port's tag from the frames that carry it. NICs and kernels differ in whether they leave it in.
 [[gnu::noinline]] void strip_vlan(std::span<rte_mbuf* const> packets, uint16_t vlan);
 
-inline void parse(Context& context, std::span<rte_mbuf* const> packets, ParsedBurst& burst) {
-    burst.v4.start(context.reader());
-    burst.v6.start(context.reader());
-    for (rte_mbuf* packet : packets) {
-        uint8_t* frame = frame_of(packet);
-        if (is_plain<Ip4>(packet, frame)) {
-            burst.v4.add(packet, frame);
-        } else if (is_plain<Ip6>(packet, frame)) {
-            burst.v6.add(packet, frame);
-        } else {
-            parse_unusual(context, packet, burst);
+inline void parse_one(Context& context, rte_mbuf* packet, ParsedBurst& burst) {
+    uint8_t* frame = frame_of(packet);
+    if (is_plain<Ip6>(packet, frame)) {
+        burst.v6.add(packet, frame);
+    } else if (is_plain<Ip4>(packet, frame)) {
+        burst.v4.add(packet, frame);
+    } else {
+        parse_unusual(context, packet, burst);
+    }
+}
+
+/// `Wide::parse` takes `Wide::width` packets at once if they are all alike, and otherwise leaves them to `parse_one`.
+template <class Wide>
+void parse(Context& context, std::span<rte_mbuf* const> packets, ParsedBurst& burst) {
+    burst.v4.unicast.count = burst.v4.multicast.count = burst.v6.unicast.count = burst.v6.multicast.count = 0;
+    while (!packets.empty()) {
+        const size_t count = std::min(packets.size(), Wide::width);
+        if (count < Wide::width || !Wide::parse(packets.data(), burst)) {
+            for (rte_mbuf* packet : packets.first(count)) parse_one(context, packet, burst);
         }
+        packets = packets.subspan(count);
     }
 }
 

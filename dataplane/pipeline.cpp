@@ -11,10 +11,11 @@ namespace {
 /// lets us choose what to shed before the NIC sheds blindly.
 constexpr unsigned bursts_under_load = 4;
 
-// Counters for each user and group cost a cache miss a packet. They are exact up to this rate on each worker, and
-// past it are estimated from one burst in so many.
-constexpr uint64_t exactly_counted_rate = 500'000;
-constexpr unsigned sampling_period = 61;
+// Counters for each user and group cost a cache miss a packet. They are exact while a worker gets no more than this
+// in each window, and past that are estimated from one burst in so many.
+constexpr Nanos counting_window = 100 * millisecond;
+constexpr size_t exactly_counted = 50'000;
+constexpr unsigned sampling_period = 127;
 
 }  // namespace
 
@@ -43,7 +44,7 @@ Pipeline::State Pipeline::turn(Nanos now) {
 
     context_.reader().enter();
     // Sending more than was read lets a backlog of private packets drain even while the receive ring stays full.
-    const bool sent = schedule(context_, context_.site->tuning.burst + arrived);
+    const bool sent = schedule(context_, context_.site->tuning.burst / 2 + arrived);
     has_backlog_ = update_backlog();
     if (sent || arrived != 0) return State::busy;
     context_.reader().leave();
@@ -62,10 +63,12 @@ unsigned Pipeline::receive_sgi(unsigned queue) {
         context_.raises = context_.reader().raises();
         context_.weight = sample_weight(packets.size());
 
-        context_.kernels.parse(context_, packets, parsed_);
-        context_.timer.finished(Stage::parse);
-        context_.kernels.classify(context_, parsed_);
-        context_.timer.finished(Stage::classify);
+        for (size_t at = 0; at < packets.size(); at += batch_size) {
+            context_.kernels.parse(context_, packets.subspan(at, std::min(batch_size, packets.size() - at)), parsed_);
+            context_.timer.finished(Stage::parse);
+            context_.kernels.classify(context_, parsed_);
+            context_.timer.finished(Stage::classify);
+        }
 
         total += static_cast<unsigned>(packets.size());
         if (packets.size() < context_.site->tuning.burst || context_.active_lanes() == 0) break;
@@ -94,7 +97,13 @@ std::span<rte_mbuf* const> Pipeline::receive(PortId port, unsigned queue) {
 }
 
 unsigned Pipeline::sample_weight(size_t packets) {
-    if (exact_counting_.allow(exactly_counted_rate, context_.now, packets)) return 1;
+    if (context_.now >= window_end_) {
+        last_window_packets_ = context_.now < window_end_ + counting_window ? window_packets_ : 0;
+        window_packets_ = 0;
+        window_end_ = context_.now + counting_window;
+    }
+    window_packets_ += packets;
+    if (std::max(window_packets_, last_window_packets_) <= exactly_counted) return 1;
     return ++unsampled_bursts_ % sampling_period == 0 ? sampling_period : 0;
 }
 

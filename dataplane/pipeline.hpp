@@ -40,7 +40,9 @@ private:
     ParsedBurst parsed_{};
     std::array<unsigned, port_count> receive_queues_{};
     bool has_backlog_ = false;
-    RateLimit exact_counting_;
+    Nanos window_end_ = 0;
+    size_t window_packets_ = 0;
+    size_t last_window_packets_ = 0;
     unsigned unsampled_bursts_ = 0;
 };
 

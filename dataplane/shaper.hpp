@@ -55,9 +55,9 @@ private:
 /// Lets so many events a second through, and a tenth of a second's worth at once. For one thread.
 class RateLimit {
 public:
-    bool allow(uint64_t per_second, Nanos now, uint64_t events = 1) {
+    bool allow(uint64_t per_second, Nanos now) {
         if (per_second == 0 || busy_until_ - now >= second / 10) return false;
-        busy_until_ = std::max(busy_until_, now) + static_cast<Nanos>(events * second / per_second);
+        busy_until_ = std::max(busy_until_, now) + static_cast<Nanos>(second / per_second);
         return true;
     }
 

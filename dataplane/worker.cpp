@@ -14,7 +14,7 @@ namespace {
 /// An adaptive worker keeps polling for this long after its last packet, so a busy site never pays for sleeping.
 constexpr Nanos spin_time = 100 * microsecond;
 /// Naps grow with the silence, up to this. It bounds the first packet's delay on ports that cannot wake us.
-constexpr Nanos longest_nap = 600 * microsecond;
+constexpr Nanos longest_nap = 800 * microsecond;
 /// While packets wait for a rate or a ring. Well inside the lead that a Shaper allows.
 constexpr Nanos waiting_nap = 100 * microsecond;
 /// With ports that can wake us. It is only so that the watchdog sees progress.
@@ -107,7 +107,9 @@ void Worker::rest(Pipeline::State state, Nanos quiet_for) {
                       : every_queue_wakes_              ? std::clamp(quiet_for, reclaim_after, longest_sleep)
                                                         : std::min(quiet_for / 2, longest_nap);
     const timespec timeout{0, nap};
-    if (ppoll(wakers_.data(), wakers_.size(), &timeout, nullptr) > 0 && wakers_[0].revents != 0) {
+    if (wakers_.size() == 1 && !every_queue_wakes_) {
+        nanosleep(&timeout, nullptr);  // cheaper than ppoll, and too short for the doorbell to matter
+    } else if (ppoll(wakers_.data(), wakers_.size(), &timeout, nullptr) > 0 && wakers_[0].revents != 0) {
         eventfd_t count = 0;
         eventfd_read(doorbell_.get(), &count);
     }

@@ -50,6 +50,12 @@ void check_table(const table::Reader& reader, std::minstd_rand& random) {
         const auto number = static_cast<uint32_t>(random() % user_count);
         const Address key = address_of<Address>(number);
         const table::UserValue user{users.template find<table::PortableMatch>(users.home(key), key)};
+        if constexpr (family_of<Address> == Family::v4) {
+            ASSERT_TRUE(!reader.normal_map().has(key) || class_of(number) == Priority::normal);
+        } else {
+            ASSERT_TRUE(!table::PortableMatch::has_normal(users.bucket(users.home(key)), key) ||
+                        class_of(number) == Priority::normal);
+        }
         ASSERT_TRUE(user || number >= staying) << "missed a user who stayed";
         ASSERT_TRUE(!user || user.priority() == class_of(number)) << "saw another user's entry";
     }

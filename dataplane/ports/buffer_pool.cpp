@@ -39,7 +39,8 @@ BufferPool::BufferPool(const BufferPlan& plan, Kind kind, int numa_node) {
         kind == Kind::xdp ? page_bytes - RTE_CACHE_LINE_SIZE - sizeof(rte_mbuf) : data_room(plan.largest_packet);
     // An odd number of cache lines between plain buffers spreads their first lines over all the cache's sets.
     pool_.reset(rte_mempool_create_empty(name.c_str(), plan.count, room + sizeof(rte_mbuf), pool_cache_size,
-                                         sizeof(rte_pktmbuf_pool_private), numa_node, RTE_MEMPOOL_F_NO_SPREAD));
+                                         sizeof(rte_pktmbuf_pool_private), numa_node,
+                                         RTE_MEMPOOL_F_NO_SPREAD | RTE_MEMPOOL_F_NO_IOVA_CONTIG));
     require(pool_ != nullptr);
     rte_pktmbuf_pool_private settings{
         .mbuf_data_room_size = static_cast<uint16_t>(room), .mbuf_priv_size = 0, .flags = 0};
@@ -52,9 +53,9 @@ BufferPool::BufferPool(const BufferPlan& plan, Kind kind, int numa_node) {
 }
 
 void* BufferPool::allocate_block(size_t bytes, const std::string& name, int numa_node) {
-    if (rte_eal_has_hugepages() != 0) {
-        const rte_memzone* zone = rte_memzone_reserve_aligned(name.c_str(), bytes, numa_node, 0, page_bytes);
-        if (zone == nullptr) return nullptr;
+    const bool huge = rte_eal_has_hugepages() != 0;
+    if (const auto* zone =
+            huge ? rte_memzone_reserve_aligned(name.c_str(), bytes, numa_node, 0, page_bytes) : nullptr) {
         block_ = std::shared_ptr<const rte_memzone>(zone, rte_memzone_free);
         return zone->addr;
     }

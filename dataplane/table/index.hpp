@@ -14,28 +14,33 @@ public:
     /// An index with nothing in it.
     Index() = default;
     Index(const uint8_t* table, const Level& level)
-        : buckets_(reinterpret_cast<const Bucket*>(table + level.offset)), count_(level.buckets) {}
+        : buckets_(reinterpret_cast<const Bucket*>(table + level.offset)),
+          count_(static_cast<uint32_t>(level.buckets)) {}
 
-    [[nodiscard]] const Bucket* home(Address key) const { return buckets_ + ((hash(key) * count_) >> 32U); }
+    /// The number of the bucket where the key belongs.
+    [[nodiscard]] uint32_t home(Address key) const {
+        return static_cast<uint32_t>(uint64_t{hash(key)} * count_ >> 32U);
+    }
+    [[nodiscard]] const Bucket& bucket(uint32_t number) const { return buckets_[number]; }
 
-    /// The key's value, or 0. Take `home` and prefetch it for a whole batch first.
+    /// The first half of a bulk lookup: finds each key's home, and starts fetching it.
+    void prepare(std::span<const Address> keys, uint32_t* __restrict homes) const {
+        const Index self = *this;
+        for (size_t i = 0; i < keys.size(); i++) homes[i] = self.home(keys[i]);
+        for (size_t i = 0; i < keys.size(); i++) __builtin_prefetch(&self.bucket(homes[i]));
+    }
+    /// The second half: the key's value, or 0.
     template <class Match>
-    [[nodiscard]] uint32_t find(const Bucket* home, Address key) const {
-        const unsigned slot = Match::slot(*home, key);
-        const uint32_t value = home->values[slot].load(std::memory_order_acquire);
-        if (value != 0 && home->key(slot) == key) [[likely]] {
+    [[nodiscard]] uint32_t find(uint32_t home, const Address& key) const {
+        const Bucket& first = bucket(home);
+        const unsigned slot = Match::slot(first, key);
+        const uint32_t value = first.values[slot].load(std::memory_order_acquire);
+        if (value != 0 && first.key(slot) == key) [[likely]] {
             return value;
         }
-        return search(home, key);
+        return search(*this, home, key);
     }
-    [[nodiscard]] uint32_t find(Address key) const { return search(home(key), key); }
-
-    /// Looks up many keys with their cache misses overlapped.
-    template <class Match>
-    void find_many(std::span<const Address> keys, uint32_t* values) const {
-        for (const Address key : keys) __builtin_prefetch(home(key));
-        for (const Address key : keys) *values++ = find<Match>(home(key), key);
-    }
+    [[nodiscard]] uint32_t find(Address key) const { return search(*this, home(key), key); }
 
     /// Calls `visit(key, value)` for every entry.
     template <class Visit>
@@ -49,15 +54,15 @@ public:
     }
 
 private:
-    [[gnu::noinline]] uint32_t search(const Bucket* bucket, Address key) const {
-        const auto* overflows = reinterpret_cast<const std::atomic<uint8_t>*>(buckets_ + count_);
-        for (uint64_t visited = 0; visited < count_; visited++) {
+    [[gnu::noinline]] static uint32_t search(Index self, uint32_t number, Address key) {
+        const auto* overflows = reinterpret_cast<const std::atomic<uint8_t>*>(self.buckets_ + self.count_);
+        for (uint32_t visited = 0; visited < self.count_; visited++) {
             for (unsigned slot = 0; slot < Bucket::slots; slot++) {
-                const uint32_t value = bucket->values[slot].load(std::memory_order_acquire);
-                if (value != 0 && bucket->key(slot) == key) return value;
+                const uint32_t value = self.bucket(number).values[slot].load(std::memory_order_acquire);
+                if (value != 0 && self.bucket(number).key(slot) == key) return value;
             }
-            if (overflows[bucket - buckets_].load(std::memory_order_relaxed) == 0) break;
-            if (++bucket == buckets_ + count_) bucket = buckets_;
+            if (overflows[number].load(std::memory_order_relaxed) == 0) break;
+            if (++number == self.count_) number = 0;
         }
         return 0;
     }
@@ -66,7 +71,7 @@ private:
     static inline const std::array<Bucket, 2> nothing{};
 
     const Bucket* buckets_ = nothing.data();
-    uint64_t count_ = 1;
+    uint32_t count_ = 1;
 };
 
 }  // namespace iops::table

@@ -94,9 +94,7 @@ private:
     [[nodiscard]] std::atomic<uint8_t>* overflows() const {
         return reinterpret_cast<std::atomic<uint8_t>*>(buckets() + level_.buckets);
     }
-    [[nodiscard]] uint64_t home(Address key) const {
-        return static_cast<uint64_t>(Index<Address>(table_, level_).home(key) - buckets());
-    }
+    [[nodiscard]] uint64_t home(Address key) const { return Index<Address>(table_, level_).home(key); }
     [[nodiscard]] uint64_t next(uint64_t bucket) const { return bucket + 1 == level_.buckets ? 0 : bucket + 1; }
     [[nodiscard]] uint32_t value_at(uint64_t bucket, unsigned slot) const {
         return buckets()[bucket].values[slot].load(std::memory_order_relaxed);

@@ -1,6 +1,6 @@
 // The shared table's format, and the protocol by which one writer and many readers use it.
 //
-//     Header | user index, IPv4 | user index, IPv6 | group index, IPv4 | group index, IPv6 | heap of records
+//     Header | normal map | user indexes, IPv4 and IPv6 | group indexes, IPv4 and IPv6 | heap of records
 //
 // Nothing in it is a pointer. Every change becomes visible through one aligned store, so a writer that dies
 // between any two stores leaves a table that readers can use and the next writer can take over.
@@ -8,7 +8,7 @@
 // The memory orders, all of them:
 //  - Publishing. The writer fills a slot's key, a record or a whole index level, then stores the value, offset or
 //    level that leads to it with release. A reader loads that word with acquire and only then trusts what it leads
-//    to. A bucket comparison is only a hint: the reader confirms the key after it has the value.
+//    to. So a key counts only if it was read after its slot's value (match.hpp has the vector forms).
 //  - Reuse. A reader announces the epoch in its ReaderSlot while it reads, and 0 while it does not. The writer
 //    unlinks a thing, raises the epoch, and reuses the thing once no live reader announces an older epoch. The
 //    reader's stores are release and the writer's loads acquire, so its reads precede the reuse.
@@ -43,7 +43,7 @@ public:
 
     Tag() = default;
     explicit Tag(uint32_t bits) : bits_(bits) {}
-    Tag(uint32_t number, uint8_t generation) : bits_(number | uint32_t{generation} << number_bits) {}
+    Tag(uint32_t number, uint8_t generation) : bits_(number | (generation & 0x7fU) << number_bits) {}
 
     /// Small and dense, and given to another entry once this one has gone.
     [[nodiscard]] uint32_t number() const { return bits_ & ((1U << number_bits) - 1); }
@@ -56,17 +56,16 @@ private:
     uint32_t bits_ = 0;
 };
 
-/// What the user index holds for an address. Zero means that it is not there.
+/// What the user index holds for an address: its tag, below one bit for its class. Zero means that it is not there.
+/// Normal has the sign bit, which is the one that vector instructions gather.
 struct UserValue {
+    static constexpr uint32_t normal_bit = 1U << 31U;
     uint32_t bits = 0;
 
-    static UserValue of(Tag tag, Priority priority) {
-        return {tag.bits() << 2U | static_cast<uint32_t>(index(priority) + 1)};
-    }
+    static UserValue of(Tag tag, Priority priority) { return {normal_bit >> index(priority) | tag.bits()}; }
     explicit operator bool() const { return bits != 0; }
-    [[nodiscard]] Priority priority() const { return static_cast<Priority>((bits & 3U) - 1); }
-    [[nodiscard]] bool is_normal() const { return (bits & 3U) == 1; }
-    [[nodiscard]] Tag tag() const { return Tag(bits >> 2U); }
+    [[nodiscard]] Priority priority() const { return static_cast<Priority>(std::countl_zero(bits)); }
+    [[nodiscard]] Tag tag() const { return Tag(bits & ~0U >> priority_count); }
 };
 
 /// One cache line of an index. A slot is in use while its value is not zero, and never moves.
@@ -179,6 +178,7 @@ struct Header {
     uint64_t bytes;
     Capacity capacity;
     uint64_t heap_offset;
+    uint32_t normal_map_pages;
     std::array<IndexHeader, 2> users;  ///< by Family
     std::array<IndexHeader, 2> groups;
 

@@ -1,7 +1,11 @@
 // Comparing a key with all the slots of a bucket at once, for each instruction set.
 //
-// Each `slot` returns a slot that may hold the key. The caller confirms it (layout.hpp), so a comparison that races
-// with the writer, or finds nothing, does no harm.
+// `slot` returns a slot that may hold the key. The caller confirms it, so a comparison that races with the writer,
+// or finds nothing, does no harm.
+//
+// `has_normal`, IPv6's counterpart of the normal map, says whether the bucket holds the key as a user in the normal
+// class. It reads the values before the keys. x86 keeps loads in order and never tears an aligned word, so the vector
+// forms need only stop the compiler from reordering them.
 #pragma once
 
 #if defined(__x86_64__)
@@ -19,6 +23,11 @@ struct PortableMatch {
         for (unsigned slot = 1; slot < Bucket<Address>::slots; slot++) found = bucket.key(slot) == key ? slot : found;
         return found;
     }
+    static bool has_normal(const Bucket<Ip6>& bucket, const Ip6& key) {
+        const unsigned at = slot(bucket, key);
+        return (bucket.values[at].load(std::memory_order_acquire) & UserValue::normal_bit) != 0 &&
+               bucket.key(at) == key;
+    }
 };
 
 #if defined(__x86_64__)
@@ -29,20 +38,33 @@ unsigned first_match(int matches) {
     return static_cast<unsigned>(__builtin_ctz(static_cast<unsigned>(matches) | 1U << (Bucket<Address>::slots - 1)));
 }
 
-struct Sse4Match {
-    static unsigned slot(const Bucket<Ip4>& bucket, Ip4 key) {
+/// Gives both answers from `Compare::equal`, which has one bit for each slot whose key is the wanted one.
+template <class Compare>
+struct VectorMatch {
+    template <class Address>
+    static unsigned slot(const Bucket<Address>& bucket, const Address& key) {
+        return first_match<Address>(Compare::equal(bucket, key));
+    }
+    static bool has_normal(const Bucket<Ip6>& bucket, const Ip6& key) {
+        const int normal = _mm_movemask_ps(_mm_load_ps(reinterpret_cast<const float*>(&bucket.values)));
+        std::atomic_signal_fence(std::memory_order_seq_cst);
+        return (Compare::equal(bucket, key) & normal) != 0;
+    }
+};
+
+struct Sse4Compare {
+    static int equal(const Bucket<Ip4>& bucket, const Ip4& key) {
         const auto* keys = reinterpret_cast<const __m128i*>(&bucket);
         const __m128i wanted = _mm_set1_epi32(static_cast<int>(key.wire));
-        const __m128i equal = _mm_packs_epi32(_mm_cmpeq_epi32(keys[0], wanted), _mm_cmpeq_epi32(keys[1], wanted));
-        return first_match<Ip4>(_mm_movemask_epi8(_mm_packs_epi16(equal, equal)));
+        const __m128i same = _mm_packs_epi32(_mm_cmpeq_epi32(keys[0], wanted), _mm_cmpeq_epi32(keys[1], wanted));
+        return _mm_movemask_epi8(_mm_packs_epi16(same, _mm_setzero_si128()));
     }
-    /// Compares two slots; a key in neither can only be in the third.
-    static unsigned slot(const Bucket<Ip6>& bucket, Ip6 key) {
+    static int equal(const Bucket<Ip6>& bucket, const Ip6& key) {
         const __m128i highs = _mm_cmpeq_epi64(_mm_loadu_si128(reinterpret_cast<const __m128i*>(&bucket.highs)),
                                               _mm_set1_epi64x(static_cast<long long>(key.high)));
         const __m128i lows = _mm_cmpeq_epi64(_mm_loadu_si128(reinterpret_cast<const __m128i*>(&bucket.lows)),
                                              _mm_set1_epi64x(static_cast<long long>(key.low)));
-        return first_match<Ip6>(_mm_movemask_pd(_mm_castsi128_pd(_mm_and_si128(highs, lows))));
+        return _mm_movemask_pd(_mm_castsi128_pd(_mm_and_si128(highs, lows))) | (bucket.key(2) == key ? 4 : 0);
     }
 };
 
@@ -56,29 +78,40 @@ inline bool cpu_has_avx512() {
     return cpu_has_avx2() && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512vl");
 }
 
-struct Avx2Match {
-    [[IOPS_AVX2]] static unsigned slot(const Bucket<Ip4>& bucket, Ip4 key) {
-        const __m256i equal = _mm256_cmpeq_epi32(_mm256_load_si256(reinterpret_cast<const __m256i*>(&bucket)),
-                                                 _mm256_set1_epi32(static_cast<int>(key.wire)));
-        return first_match<Ip4>(_mm256_movemask_ps(_mm256_castsi256_ps(equal)));
+struct Avx2Compare {
+    [[IOPS_AVX2]] static int equal(const Bucket<Ip4>& bucket, const Ip4& key) {
+        const __m256i same = _mm256_cmpeq_epi32(four_words(&bucket), _mm256_set1_epi32(static_cast<int>(key.wire)));
+        return _mm256_movemask_ps(_mm256_castsi256_ps(same));
     }
-    static unsigned slot(const Bucket<Ip6>& bucket, Ip6 key) { return Sse4Match::slot(bucket, key); }
+    /// The fourth bit means nothing. It is above the last slot, and the fourth value is never normal.
+    [[IOPS_AVX2]] static int equal(const Bucket<Ip6>& bucket, const Ip6& key) {
+        const __m256i highs =
+            _mm256_cmpeq_epi64(four_words(&bucket.highs), _mm256_set1_epi64x(static_cast<long long>(key.high)));
+        const __m256i lows =
+            _mm256_cmpeq_epi64(four_words(&bucket.lows), _mm256_set1_epi64x(static_cast<long long>(key.low)));
+        return _mm256_movemask_pd(_mm256_castsi256_pd(_mm256_and_si256(highs, lows)));
+    }
+    [[IOPS_AVX2]] static __m256i four_words(const void* at) {
+        return _mm256_loadu_si256(static_cast<const __m256i*>(at));
+    }
 };
 
 /// Compares straight into a mask register. It keeps to 256 bits, which slow no core's clock.
-struct Avx512Match {
-    [[IOPS_AVX512]] static unsigned slot(const Bucket<Ip4>& bucket, Ip4 key) {
-        return first_match<Ip4>(_mm256_cmpeq_epi32_mask(_mm256_load_si256(reinterpret_cast<const __m256i*>(&bucket)),
-                                                        _mm256_set1_epi32(static_cast<int>(key.wire))));
+struct Avx512Compare : Avx2Compare {
+    [[IOPS_AVX512]] static int equal(const Bucket<Ip4>& bucket, const Ip4& key) {
+        return _mm256_cmpeq_epi32_mask(four_words(&bucket), _mm256_set1_epi32(static_cast<int>(key.wire)));
     }
-    [[IOPS_AVX512]] static unsigned slot(const Bucket<Ip6>& bucket, Ip6 key) {
-        const __mmask8 highs = _mm_cmpeq_epi64_mask(_mm_loadu_si128(reinterpret_cast<const __m128i*>(&bucket.highs)),
-                                                    _mm_set1_epi64x(static_cast<long long>(key.high)));
-        return first_match<Ip6>(
-            _mm_mask_cmpeq_epi64_mask(highs, _mm_loadu_si128(reinterpret_cast<const __m128i*>(&bucket.lows)),
-                                      _mm_set1_epi64x(static_cast<long long>(key.low))));
+    [[IOPS_AVX512]] static int equal(const Bucket<Ip6>& bucket, const Ip6& key) {
+        const __mmask8 highs =
+            _mm256_cmpeq_epi64_mask(four_words(&bucket.highs), _mm256_set1_epi64x(static_cast<long long>(key.high)));
+        return _mm256_mask_cmpeq_epi64_mask(highs, four_words(&bucket.lows),
+                                            _mm256_set1_epi64x(static_cast<long long>(key.low)));
     }
 };
+
+using Sse4Match = VectorMatch<Sse4Compare>;
+using Avx2Match = VectorMatch<Avx2Compare>;
+using Avx512Match = VectorMatch<Avx512Compare>;
 
 #endif
 

@@ -4,6 +4,7 @@
 #include <string_view>
 
 #include "dataplane/table/index.hpp"
+#include "dataplane/table/normal_map.hpp"
 #include "dataplane/table/segment.hpp"
 
 namespace iops::table {
@@ -50,6 +51,9 @@ public:
     [[nodiscard]] Index<Address> groups() const {
         return header_ != nullptr ? current<Address>(header_->groups) : Index<Address>{};
     }
+    /// Only when `has_table`.
+    [[nodiscard]] NormalMap normal_map() const { return NormalMap(segment_->base() + header_bytes); }
+    [[nodiscard]] bool has_table() const { return header_ != nullptr; }
     /// The record that a value from the group index names.
     [[nodiscard]] const Group* record(uint32_t value) const {
         return value != 0 ? segment_->record<const Group>(value) : nullptr;
@@ -93,7 +97,7 @@ size_t lower_bound(std::span<const Address> members, Address address) {
     if (members.empty()) return 0;
     size_t first = 0;
     for (size_t length = members.size(); length > 1; length -= length / 2) {
-        first += static_cast<size_t>(members[first + length / 2 - 1] < address) * (length / 2);
+        first += -static_cast<size_t>(members[first + length / 2 - 1] < address) & length / 2;
     }
     return first + static_cast<size_t>(members[first] < address);
 }

@@ -9,6 +9,8 @@
 #include <system_error>
 #include <vector>
 
+#include "dataplane/table/normal_map.hpp"
+
 namespace iops::table {
 namespace {
 
@@ -45,7 +47,8 @@ void plan_index(IndexHeader& index, uint64_t entries, uint64_t& offset) {
 
 /// Fills in the geometry, which follows from the capacity alone.
 void plan(Header& header, const Capacity& capacity) {
-    uint64_t offset = header_bytes;
+    header.normal_map_pages = 8 + capacity.users / 8192;
+    uint64_t offset = header_bytes + NormalMap::bytes_for(header.normal_map_pages);
     plan_index<Ip4>(header.users[0], capacity.users, offset);
     plan_index<Ip6>(header.users[1], capacity.users, offset);
     plan_index<Ip4>(header.groups[0], capacity.groups, offset);
@@ -72,7 +75,8 @@ void check_header(const Header& header, size_t bytes, const std::string& path) {
     Header planned{};
     plan(planned, header.capacity);
     if (header.bytes != bytes || planned.bytes != bytes || header.heap_offset != planned.heap_offset ||
-        !same_geometry(header.users, planned.users) || !same_geometry(header.groups, planned.groups)) {
+        header.normal_map_pages != planned.normal_map_pages || !same_geometry(header.users, planned.users) ||
+        !same_geometry(header.groups, planned.groups)) {
         throw Refused(path + " is damaged: its size and its header disagree");
     }
 }

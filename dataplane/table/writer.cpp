@@ -83,7 +83,8 @@ Writer::Writer(std::shared_ptr<Segment> segment, Options options)
       options_(std::move(options)),
       users_{{segment_->base(), header_.users[0], options_.step}, {segment_->base(), header_.users[1], options_.step}},
       groups_{{segment_->base(), header_.groups[0], options_.step},
-              {segment_->base(), header_.groups[1], options_.step}} {
+              {segment_->base(), header_.groups[1], options_.step}},
+      normal_map_(segment_->base() + header_bytes, header_.normal_map_pages) {
     recover();
 }
 
@@ -99,11 +100,13 @@ void Writer::recover() {
         live.push_back(run_at(line));
         require(live.back().lines != 0 && live.back().lines <= heap_end - line);
     };
+    require(normal_map_.is_sound());
     std::vector<Tag> user_tags;
     std::vector<Tag> group_tags;
     users_.for_each([&](Ip, uint32_t value) {
         user_tags.push_back(UserValue{value}.tag());
-        require((value & 3U) != 0 && user_tags.back().number() < 2 * header_.capacity.users);
+        require(UserValue{value}.priority() <= Priority::emergency &&
+                user_tags.back().number() < 2 * header_.capacity.users);
     });
     groups_.for_each([&](Ip, uint32_t line) {
         mark(line);
@@ -256,17 +259,11 @@ void Writer::publish(const Changes& changes, const std::vector<Draft>& drafts) {
         groups_.erase(address, next_epoch_);
         retire(line);
     }
-    for (const auto& [address, priority] : changes.users) {
-        const UserValue old{priority ? 0 : users_.find(address)};
-        if (!old) continue;
-        user_tags_.give_back(old.tag());
-        users_.erase(address, next_epoch_);
-    }
-    for (const auto& [address, priority] : changes.users) {
-        if (!priority) continue;
-        const UserValue old{users_.find(address)};
-        if (old && old.priority() == *priority) continue;
-        users_.put(address, UserValue::of(old ? old.tag() : user_tags_.take(), *priority).bits);
+    // Removals come first, so that their tags are free for the additions.
+    for (const bool removing : {true, false}) {
+        for (const auto& [address, priority] : changes.users) {
+            if (priority.has_value() != removing) publish_user(address, priority);
+        }
     }
     for (const auto& [group, run] : drafts) {
         const uint32_t old = group ? groups_.find(*group) : header_.note.load(std::memory_order_relaxed);
@@ -283,6 +280,19 @@ void Writer::publish(const Changes& changes, const std::vector<Draft>& drafts) {
 
     if (raising) header_.raises.fetch_add(1, std::memory_order_release);
     header_.epoch.store(next_epoch_, std::memory_order_release);
+}
+
+void Writer::publish_user(const Ip& address, std::optional<Priority> priority) {
+    const UserValue old{users_.find(address)};
+    if (address.is_v4() && priority != Priority::normal) normal_map_.clear(address.as<Ip4>());
+    options_.step();
+    if (!priority && old) {
+        user_tags_.give_back(old.tag());
+        users_.erase(address, next_epoch_);
+    } else if (priority && (!old || old.priority() != *priority)) {
+        users_.put(address, UserValue::of(old ? old.tag() : user_tags_.take(), *priority).bits);
+    }
+    if (address.is_v4() && priority == Priority::normal) normal_map_.set(address.as<Ip4>());
 }
 
 void Writer::retire(uint32_t line) {

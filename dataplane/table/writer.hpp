@@ -8,6 +8,7 @@
 
 #include "dataplane/table/heap.hpp"
 #include "dataplane/table/index_writer.hpp"
+#include "dataplane/table/normal_map.hpp"
 #include "dataplane/table/segment.hpp"
 
 namespace iops::table {
@@ -105,6 +106,7 @@ private:
     Run draft(const std::vector<uint8_t>& record);
     void publish(const Changes& changes, const std::vector<Draft>& drafts);
     [[nodiscard]] bool raises_a_class(const Changes& changes) const;
+    void publish_user(const Ip& address, std::optional<Priority> priority);
     void retire(uint32_t line);
     uint64_t reclaim();
     bool wait_until(const std::function<bool(uint64_t oldest_reader)>& ready);
@@ -114,6 +116,7 @@ private:
     Options options_;
     Indexes users_;
     Indexes groups_;
+    NormalMapWriter normal_map_;
     Tags user_tags_;
     Tags group_tags_;
     Heap heap_;

@@ -56,6 +56,41 @@ TEST_P(PacketRules, PrivateCallGoesBackWithOneHopLess) {
     expect_sent(call.with(&Packet::ttl, 2), {call.with(&Packet::ttl, 2).routed()});
 }
 
+/// Vector code takes eight packets at a time, so each kind of odd one is tried in every place among plain ones.
+TEST_P(PacketRules, OddPacketAnywhereInABurstIsTreatedAsItWouldBeAlone) {
+    rig->set_priority("outsider", "emergency");
+    Bytes bad_header = call.frame();
+    bad_header[v4 ? 25 : 14] ^= 0x10U;
+    Bytes cut_short = call.frame();
+    cut_short.pop_back();
+    std::vector<Bytes> odd_ones{bad_header, cut_short};
+    for (const Packet& odd : {call.with(&Packet::ttl, 1), call.with(&Packet::ttl, 0), call.with(&Packet::extras, 1),
+                              call.with(&Packet::padding, 2), call.with(&Packet::source, stranger),
+                              call.with(&Packet::destination, stranger), call.with(&Packet::destination, outsider),
+                              call.with(&Packet::payload, Bytes(1500)).with(&Packet::dont_fragment, true), talk}) {
+        odd_ones.push_back(odd.frame());
+    }
+    unsigned variety = 0;
+    for (const Bytes& odd : odd_ones) {
+        const std::vector<Bytes> alone = rig->forward(odd);
+        for (unsigned place = 0; place < 17; place++) {
+            std::vector<Bytes> expected;
+            for (unsigned i = 0; i < 17; i++, variety += 7919) {
+                const Packet plain = call.with(&Packet::source_port, i)
+                                         .with(&Packet::id, variety)
+                                         .with(&Packet::traffic_class, variety / 3)
+                                         .with(&Packet::ttl, 2 + variety % 254);
+                rig->sgi->offer(i == place ? odd : plain.frame());
+                if (i != place) expected.push_back(plain.routed().frame());
+            }
+            rig->settle();
+            std::vector<Bytes> sent = std::exchange(rig->sgi->sent, {});
+            ASSERT_EQ(std::erase_if(sent, [&](const Bytes& frame) { return has(alone, frame); }), alone.size());
+            ASSERT_EQ(sent, expected);
+        }
+    }
+}
+
 TEST_P(PacketRules, GroupCallIsCopiedToEveryOtherMember) {
     expect_copies(talk);
     const Packet from_bob = talk.with(&Packet::source, bob);

@@ -4,7 +4,7 @@ project(
   version: '0.1.0',
   license: 'Apache-2.0',
   meson_version: '>= 1.0',
-  default_options: ['cpp_std=gnu++20', 'buildtype=release', 'warning_level=2', 'sysconfdir=/etc', 'unity=on', 'unity_size=100'],
+  default_options: ['cpp_std=gnu++20', 'buildtype=release', 'warning_level=2', 'b_ndebug=if-release', 'sysconfdir=/etc', 'unity=on', 'unity_size=100'],
 )
 
 cpp = meson.get_compiler('cpp')
@@ -19,8 +19,9 @@ if host_machine.cpu_family() == 'x86_64'
   add_project_arguments('-march=x86-64-v2', '-mtune=generic', language: 'cpp')
 endif
 root = include_directories('.')
-# Code that no packet runs through. Less optimisation there makes the build much quicker.
+# Code that no packet runs through needs less optimisation, which makes the build quicker.
 plain_code = get_option('optimization') == '3' ? ['optimization=1'] : []
+control_code = get_option('optimization') == '3' ? ['optimization=2'] : []
 
 threads = dependency('threads')
 fmt = dependency('fmt')
@@ -32,6 +33,8 @@ subdir('common')
 subdir('dataplane')
 subdir('control')
 subdir('tools/iopsctl')
+subdir('etc')
+install_subdir('docs', strip_directory: true, install_dir: get_option('datadir') / 'doc/iops-forwarder')
 
 # The programs are defined here, so that they land at the top of the build folder.
 iops_dataplane = executable(

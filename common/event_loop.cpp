@@ -76,7 +76,7 @@ void EventLoop::stop_on_signals() {
 
 void EventLoop::run() {
     std::array<epoll_event, 64> events{};
-    while (running_) {
+    for (running_ = true; running_;) {
         const int count = epoll_wait(epoll_.get(), events.data(), events.size(), -1);
         for (size_t i = 0; static_cast<int>(i) < count; i++) {
             const auto found = watchers_.find(events[i].data.fd);

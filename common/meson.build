@@ -33,6 +33,6 @@ common = declare_dependency(
     bpf_images,
     include_directories: root,
     dependencies: common_dependencies,
-    override_options: plain_code,
+    override_options: control_code,
   ),
 )

@@ -24,6 +24,6 @@ control = declare_dependency(
     'registry_links.cpp',
     'store.cpp',
     dependencies: control_dependencies,
-    override_options: plain_code,
+    override_options: control_code,
   ),
 )

@@ -38,6 +38,16 @@ if get_option('b_sanitize') == 'none'
     override_options: plain_code,
     build_by_default: false,
   )
+elif cpp.get_id() == 'clang'
+  foreach name : ['packets', 'control_socket']
+    test_programs += executable(
+      'fuzz-' + name,
+      'fuzz' / name + '.cpp',
+      dependencies: test_support,
+      link_args: '-fsanitize=fuzzer',
+      build_by_default: false,
+    )
+  endforeach
 endif
 
 alias_target('test-programs', test_programs)

@@ -198,8 +198,8 @@ void Writer::reserve_slots(const Changes& changes) {
 }
 
 void Writer::draft_records(const Changes& changes, std::vector<Draft>& drafts) {
-    // Growth stops at three quarters, because removing a member also needs room: for the group's shorter copy.
-    const uint64_t growth_limit = header_.capacity.heap_bytes / line_bytes * 3 / 4;
+    // Growth stops at half, because removing a user also needs room: for a shorter copy of each of its groups.
+    const uint64_t growth_limit = header_.capacity.heap_bytes / line_bytes / 2;
     uint64_t live_after = live_lines_;
     for (const Ip& address : changes.removed_groups) {
         if (const uint32_t line = groups_.find(address); line != 0) live_after -= run_at(line).lines;

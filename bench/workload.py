@@ -47,6 +47,7 @@ class Workload:
     forwarder_mac: str = "02:00:00:00:00:02"
     gateway_mac: str = "02:00:00:00:00:01"
     most_frames: int = 1 << 18
+    emergency_every: int = 0
 
     def user(self, number: int) -> Address:
         # A core gives each handset a /64 of its own, so it is the prefix that differs.
@@ -76,7 +77,10 @@ class Workload:
 
     def frames(self) -> Iterator[bytes]:
         chance, payload = random.Random(1), bytes(self.payload_bytes)
-        for _ in range(min(max(self.users, 8192), self.most_frames)):
+        for number in range(1, min(max(self.users, 8192), self.most_frames) + 1):
+            if self.emergency_every and number % self.emergency_every == 0:
+                yield self.probe()
+                continue
             talker, hearer = chance.sample(range(self.users), 2)
             to = self.group(talker // self.group_size) if self.group_size else self.user(hearer)
             yield self.macs(inbound=True) + udp_packet(self.user(talker), to, payload)
@@ -112,6 +116,7 @@ def main() -> None:
     parser.add_argument("--forwarder-mac", default=Workload.forwarder_mac)
     parser.add_argument("--gateway-mac", default=Workload.gateway_mac)
     parser.add_argument("--most-frames", type=int, default=Workload.most_frames)
+    parser.add_argument("--emergency-every", type=int, default=0, metavar="N", help="make every Nth frame the probe")
     options = vars(parser.parse_args())
     folder = options.pop("folder")
     workload = Workload(**options)

@@ -30,8 +30,7 @@ void run(const Launch& launch) {
                   [&](unsigned core) { return std::count(config.cores.begin(), config.cores.end(), core) != 0; });
     if (!others.empty()) run_on(others);
 
-    const Eal eal(dpdk_memory_bytes(config), config.sgi.is_pci() || (config.mb2u && config.mb2u->is_pci()),
-                  launch.extra);
+    start_eal(dpdk_memory_bytes(config), config.sgi.is_pci() || (config.mb2u && config.mb2u->is_pci()), launch.extra);
     Forwarder forwarder(config, loop);
     const Service service(config, loop, forwarder);
     forwarder.refresh();  // iops-control may have made a change while it could not reach the socket

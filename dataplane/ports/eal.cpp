@@ -32,7 +32,7 @@ void run_on(const std::vector<unsigned>& cores) {
     }
 }
 
-Eal::Eal(size_t bytes, bool needs_pci, const std::vector<std::string>& extra) {
+void start_eal(size_t bytes, bool needs_pci, const std::vector<std::string>& extra) {
     const auto given = [&](std::initializer_list<std::string_view> options) {
         return std::any_of(extra.begin(), extra.end(), [&](const std::string& argument) {
             return std::any_of(options.begin(), options.end(),
@@ -69,10 +69,6 @@ Eal::Eal(size_t bytes, bool needs_pci, const std::vector<std::string>& extra) {
         throw Error("DPDK did not start ({}) with the arguments: {}", rte_strerror(rte_errno), join(arguments, " "));
     }
     if (!huge) log::info("running without hugepages ({} MB of free ones would be used)", bytes >> 20U);
-}
-
-Eal::~Eal() {
-    rte_eal_cleanup();
 }
 
 }  // namespace iops

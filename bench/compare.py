@@ -47,8 +47,12 @@ class Bench:
             order = 1 if number % 2 else -1
             pairs.append([run()["out_mpps"] for run in (first, second)[::order]][::order])
         ratios = [a / b for a, b in pairs]
-        return {"mpps": median(a for a, _ in pairs), "other_mpps": median(b for _, b in pairs), "ratio": median(ratios),
-                "quartiles": quantiles(ratios, n=4)[::2]}
+        return {
+            "mpps": median(a for a, _ in pairs),
+            "other_mpps": median(b for _, b in pairs),
+            "ratio": median(ratios),
+            "quartiles": quantiles(ratios, n=4)[::2],
+        }
 
     def private(self, workload: Workload) -> Result:
         ours = self.ours(workload)
@@ -59,7 +63,9 @@ class Bench:
         """Packets a second that the forwarder can copy to a whole group."""
         copies = ours.workload.group_size - 1
         rate = 5e6 / copies
-        while (sent := median(ours.trial(self.seconds, rate)["out_mpps"] for _ in range(3)) * 1e6 / copies) > 0.8 * rate:
+        while (
+            sent := median(ours.trial(self.seconds, rate)["out_mpps"] for _ in range(3)) * 1e6 / copies
+        ) > 0.8 * rate:
             rate *= 1.4
         return float(sent)
 
@@ -78,10 +84,15 @@ class Bench:
         points = []
         for load in (0.5, 1, 2, 5, 10):
             trials = [ours.trial(self.seconds, load * capacity, 2000) for _ in range(max(self.rounds // 3, 1))]
-            points.append({"load": load, "capacity_mpps": capacity * (group_size - 1) / 1e6,
-                           "back": sum(t["probes_back"] for t in trials) / sum(t["probes"] for t in trials),
-                           "emergency_drops": ours.ctl("stats")["classes"]["emergency"]["dropped"],
-                           **{key: median(t[key] for t in trials) for key in ("out_mpps", "p50_us", "p99_us")}})
+            points.append(
+                {
+                    "load": load,
+                    "capacity_mpps": capacity * (group_size - 1) / 1e6,
+                    "back": sum(t["probes_back"] for t in trials) / sum(t["probes"] for t in trials),
+                    "emergency_drops": ours.ctl("stats")["classes"]["emergency"]["dropped"],
+                    **{key: median(t[key] for t in trials) for key in ("out_mpps", "p50_us", "p99_us")},
+                }
+            )
         return points
 
     def churn(self) -> Result:
@@ -91,8 +102,18 @@ class Bench:
 
         def with_changes(program: list[str]) -> Result:
             before, start = ours.ctl("status")["control"]["changes"], time.monotonic()
-            writer = subprocess.Popen(["taskset", "-c", "0", sys.executable, str(Path(__file__).with_name("churn.py")),
-                                       str(CHANGES_A_SECOND), *program], stdin=subprocess.PIPE)
+            writer = subprocess.Popen(
+                [
+                    "taskset",
+                    "-c",
+                    "0",
+                    sys.executable,
+                    str(Path(__file__).with_name("churn.py")),
+                    str(CHANGES_A_SECOND),
+                    *program,
+                ],
+                stdin=subprocess.PIPE,
+            )
             result = ours.trial(4 * self.seconds)
             writer.communicate()
             rates.append((ours.ctl("status")["control"]["changes"] - before) / (time.monotonic() - start))
@@ -101,8 +122,10 @@ class Bench:
         # The changes cost the load generator its share of core 0. Making the same changes to an idle second instance
         # costs it as much, and so leaves only what they cost the worker.
         twin = self.ours(Workload())
-        result = self.race(lambda: with_changes(ours.forwarder.command("batch -")),
-                           lambda: with_changes(twin.forwarder.command("batch -")))
+        result = self.race(
+            lambda: with_changes(ours.forwarder.command("batch -")),
+            lambda: with_changes(twin.forwarder.command("batch -")),
+        )
         return {**result, "changes_a_second": median(rate for rate in rates if rate)}
 
     def idle(self) -> Result:

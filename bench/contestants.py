@@ -19,11 +19,20 @@ def memif(folder: Path) -> str:
 
 def start_forwarder(host: Namespace, folder: Path, workload: Workload, idle: str = "poll") -> Forwarder:
     workload.write(folder)
-    forwarder = Forwarder(host, folder, {
-        "dataplane": {"cores": [1], "idle": idle, "max_users": 1_100_000},
-        "sgi": {"device": memif(folder), "mac": workload.forwarder_mac, "gateway_mac": workload.gateway_mac,
-                "ue_pools": POOLS},
-        "metrics": {"listen": "off"}})
+    forwarder = Forwarder(
+        host,
+        folder,
+        {
+            "dataplane": {"cores": [1], "idle": idle, "max_users": 1_100_000},
+            "sgi": {
+                "device": memif(folder),
+                "mac": workload.forwarder_mac,
+                "gateway_mac": workload.gateway_mac,
+                "ue_pools": POOLS,
+            },
+            "metrics": {"listen": "off"},
+        },
+    )
     forwarder.launch("control", "taskset", "-c", "0")
     forwarder.start("dataplane")
     forwarder.ctl(f"batch {folder}/users.txt")
@@ -35,9 +44,19 @@ class Contestant:
 
     def __init__(self, host: Namespace, folder: Path, process: "subprocess.Popen[Any]", frames: Path) -> None:
         self.process = process
-        self.load = host.start("taskset", "-c", "0", BUILD / "bench/iops-load", folder / "memif.sock",
-                               frames / "frames.pcap", frames / "probe.pcap", log=folder / "load.log",
-                               stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
+        self.load = host.start(
+            "taskset",
+            "-c",
+            "0",
+            BUILD / "bench/iops-load",
+            folder / "memif.sock",
+            frames / "frames.pcap",
+            frames / "probe.pcap",
+            log=folder / "load.log",
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            text=True,
+        )
         self.trial(0.1)
 
     def trial(self, seconds: float, rate: float = 0, probe_rate: float = 0) -> Result:
@@ -78,8 +97,23 @@ class Testpmd(Contestant):
         folder.mkdir()
         log = folder / "testpmd.log"
         memory = ["--in-memory"] if hugepages else ["--no-huge", "--no-shconf", "-m", "512"]
-        process = host.start("stdbuf", "-oL", "dpdk-testpmd", "--lcores=0@0,1@1", *memory, "--no-pci", "--no-telemetry",
-                             "--vdev", memif(folder), "--", "--forward-mode=io", "--burst=128", "--mbcache=512",
-                             "--total-num-mbufs=16384", log=log, stdin=subprocess.PIPE)
+        process = host.start(
+            "stdbuf",
+            "-oL",
+            "dpdk-testpmd",
+            "--lcores=0@0,1@1",
+            *memory,
+            "--no-pci",
+            "--no-telemetry",
+            "--vdev",
+            memif(folder),
+            "--",
+            "--forward-mode=io",
+            "--burst=128",
+            "--mbcache=512",
+            "--total-num-mbufs=16384",
+            log=log,
+            stdin=subprocess.PIPE,
+        )
         wait_for(lambda: "Press enter" in log.read_text(), "testpmd")
         super().__init__(host, folder, process, frames)

@@ -19,7 +19,9 @@ def checksum(data: bytes) -> bytes:
     return (-total % 0xFFFF).to_bytes(2, "big")
 
 
-def udp_packet(source: Address, to: Address, payload: bytes, ttl: int = 64, dscp: int = 0, summed: bool = True) -> bytes:
+def udp_packet(
+    source: Address, to: Address, payload: bytes, ttl: int = 64, dscp: int = 0, summed: bool = True
+) -> bytes:
     """From the EtherType on."""
     both, length = source.packed + to.packed, 8 + len(payload)
     udp = struct.pack("!3H", 40000, 40000, length)
@@ -93,7 +95,7 @@ class Workload:
     def is_right(self, frame: bytes) -> bool:
         """Whether the forwarder should have sent these very bytes for one of the frames."""
         width, at = (16, 22) if self.ipv6 else (4, 26)
-        source, to = ip_address(frame[at:at + width]), ip_address(frame[at + width:at + 2 * width])
+        source, to = ip_address(frame[at : at + width]), ip_address(frame[at + width : at + 2 * width])
         talker, hearer = self.number_of(source), self.number_of(to)
         size = self.group_size or self.users
         expected = udp_packet(source, to, bytes(self.payload_bytes), 64 if self.group_size else 63, NORMAL_DSCP)

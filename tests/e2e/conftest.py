@@ -40,16 +40,19 @@ def new_host(cleanup, folder):
         host = Namespace(f"iops-test-{os.getpid()}-{next(numbers)}")
         cleanup.callback(host.close)
         return host
+
     return make
 
 
 @pytest.fixture
 def new_forwarder(new_host, cleanup, folder):
     """Whatever still runs at the end must stop cleanly, which is also when the sanitizers report."""
+
     def make(tables, host=None):
         forwarder = Forwarder(host or new_host(), folder, tables)
         cleanup.callback(forwarder.stop)
         return forwarder
+
     return make
 
 
@@ -76,4 +79,5 @@ def new_site(cleanup, folder):
         site.build(["alice", "bob", "carol", "mallory"], extra)
         cleanup.callback(site.forwarder.stop)
         return site
+
     return make

@@ -24,9 +24,13 @@ class Memif:
         self.socket = socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET)
         self.socket.connect(str(path))
         self.socket.recv(128)
-        for message, fds in ((struct.pack("<HH", 3, 0x200), []), (struct.pack("<HHQ", 4, 0, size), [fd]),
-                             (struct.pack("<4HIB", 5, 1, 0, 0, 0, 10), [fd]),
-                             (struct.pack("<4HIB", 5, 0, 0, 0, RING, 10), [fd]), (struct.pack("<H", 6), [])):
+        for message, fds in (
+            (struct.pack("<HH", 3, 0x200), []),
+            (struct.pack("<HHQ", 4, 0, size), [fd]),
+            (struct.pack("<4HIB", 5, 1, 0, 0, 0, 10), [fd]),
+            (struct.pack("<4HIB", 5, 0, 0, 0, RING, 10), [fd]),
+            (struct.pack("<H", 6), []),
+        ):
             socket.send_fds(self.socket, [message.ljust(128, b"\0")], fds)
             assert self.socket.recv(128)[0] in (1, 7)
         os.close(fd)
@@ -49,9 +53,9 @@ class Memif:
         if self.room() * BUFFER < len(frame):
             return False
         for at in range(0, len(frame), BUFFER):
-            part = frame[at:at + BUFFER]
+            part = frame[at : at + BUFFER]
             offset = self._describe(0, self.sent, MORE * (at + BUFFER < len(frame)), len(part))
-            self.memory[offset:offset + len(part)] = part
+            self.memory[offset : offset + len(part)] = part
             self.sent += 1
         self.words[HEAD // 2] = self.sent % 65536
         return True
@@ -60,7 +64,7 @@ class Memif:
         frames, frame, tail = [], b"", self.words[(RING + TAIL) // 2]
         while self.taken % 65536 != tail:
             flags, _, length, offset = struct.unpack_from("<HHII", self.memory, RING + 128 + 16 * (self.taken % SLOTS))
-            frame += self.memory[offset:offset + length]
+            frame += self.memory[offset : offset + length]
             if not flags & MORE:
                 frames.append(frame)
                 frame = b""

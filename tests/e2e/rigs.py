@@ -17,11 +17,16 @@ ALICE, BOB, CAROL, FIRE = "10.45.0.2", "10.45.0.3", "10.45.0.4", "239.1.0.1"
 ALICE6, BOB6, CAROL6, FIRE6 = "fd00:45::2", "fd00:45::3", "fd00:45::4", "ff05::1:1"
 CREW = [f"group add fire --address {FIRE} --address {FIRE6}"] + [
     f"user add {name} --address {v4} --address {v6} --group fire"
-    for name, v4, v6 in (("alice", ALICE, ALICE6), ("bob", BOB, BOB6), ("carol", CAROL, CAROL6))]
+    for name, v4, v6 in (("alice", ALICE, ALICE6), ("bob", BOB, BOB6), ("carol", CAROL, CAROL6))
+]
 
 
 def ip(source, to, ttl=64, dscp=0):
-    return IPv6(src=source, dst=to, hlim=ttl, tc=dscp << 2) if ":" in to else IP(src=source, dst=to, ttl=ttl, tos=dscp << 2)
+    return (
+        IPv6(src=source, dst=to, hlim=ttl, tc=dscp << 2)
+        if ":" in to
+        else IP(src=source, dst=to, ttl=ttl, tos=dscp << 2)
+    )
 
 
 def inbound(source, to, payload=b"voice", ttl=64):
@@ -52,8 +57,14 @@ def tshark_fields(folder, frames, condition, *fields, options=()):
 
 
 def unaccounted(stats):
-    return (stats["received"] + stats["originated"] - stats["forwarded"] - stats["to_host"] - stats["queued"]
-            - sum(stats["drops"].values()))
+    return (
+        stats["received"]
+        + stats["originated"]
+        - stats["forwarded"]
+        - stats["to_host"]
+        - stats["queued"]
+        - sum(stats["drops"].values())
+    )
 
 
 class Rig(AbstractContextManager):
@@ -77,6 +88,7 @@ class Rig(AbstractContextManager):
         def passes():
             self.send(inbound(ALICE, BOB))
             return outbound(ALICE, BOB, mac=mac) in self.receive(0.05)
+
         wait_for(passes, "a call to pass", 30)
         self.collect(0)
 
@@ -84,8 +96,12 @@ class Rig(AbstractContextManager):
 class MemifRig(Rig):
     def __init__(self, new_forwarder, folder, tables):
         self.path = folder / "memif.sock"
-        sgi = {"device": f"net_memif0,role=server,socket={self.path},socket-abstract=no", "mac": OUR_MAC,
-               "addresses": ["10.200.0.2/24", "fd00:200::2/64"], "gateway_mac": GATEWAY_MAC}
+        sgi = {
+            "device": f"net_memif0,role=server,socket={self.path},socket-abstract=no",
+            "mac": OUR_MAC,
+            "addresses": ["10.200.0.2/24", "fd00:200::2/64"],
+            "gateway_mac": GATEWAY_MAC,
+        }
         self.forwarder = new_forwarder({**tables, "sgi": {**sgi, **tables.get("sgi", {})}}).start()
         self.forwarder.batch(*CREW)
         self.link = Memif(self.path)

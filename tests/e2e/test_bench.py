@@ -20,7 +20,15 @@ def test_the_generator_agrees_with_scapy_and_its_judge_refuses_an_untouched_fram
 
 
 def test_the_comparison_runs_and_draws_its_chart(folder):
-    output = run(ROOT / "bench/run", "private", "ipv6", "overload-50", "--rounds=2", "--seconds=0.05", f"--chart={folder}/chart.svg")
+    output = run(
+        ROOT / "bench/run",
+        "private",
+        "ipv6",
+        "overload-50",
+        "--rounds=2",
+        "--seconds=0.05",
+        f"--chart={folder}/chart.svg",
+    )
     assert output.count("'ratio'") == 2 and "Emergency delay" in (folder / "chart.svg").read_text()
 
 

@@ -16,8 +16,11 @@ GROUPS = {"v4": "239.1.0.1", "v6": "ff05::1:1"}
 
 
 def with_crew(site, options=""):
-    site.forwarder.batch(f"bearer add lte --to {BMSC}", "bearer add nr --to [fd00:201::9]:5000",
-                         f"group add fire --address {GROUPS['v4']} --address {GROUPS['v6']} {options}")
+    site.forwarder.batch(
+        f"bearer add lte --to {BMSC}",
+        "bearer add nr --to [fd00:201::9]:5000",
+        f"group add fire --address {GROUPS['v4']} --address {GROUPS['v6']} {options}",
+    )
     for name in ("alice", "bob", "carol"):
         site.add_user(name, "--group fire")
     return site.handsets.values()
@@ -36,8 +39,9 @@ def test_calls_of_every_size_reach_members_and_bearers_of_both_families(new_site
             alice.say(GROUPS[family], words)
             assert bob.hear(1) == carol.hear(1) == heard
             tunnelled = site.bmsc.hear(6 if size > full else 2)
-            over_lte, over_nr = ([each.payload for each in tunnelled if each.source == ours]
-                                 for ours in ("10.201.0.2", "fd00:201::2"))
+            over_lte, over_nr = (
+                [each.payload for each in tunnelled if each.source == ours] for ours in ("10.201.0.2", "fd00:201::2")
+            )
             assert over_lte == over_nr and len(over_lte) == (3 if size > full else 1)
             assert parse(over_lte[0]).dst == GROUPS[family]
             assert size > full or over_lte[0].endswith(words) and len(over_lte[0]) == size + 1500 - full
@@ -48,8 +52,9 @@ def test_calls_of_every_size_reach_members_and_bearers_of_both_families(new_site
 def test_tcp_and_ping_pass_between_handsets_and_an_expired_ttl_is_reported(new_site):
     site = new_site()
     alice, bob, *_ = with_crew(site)
-    with bob.host.socket(socket.AF_INET, socket.SOCK_STREAM) as server, \
-            alice.host.socket(socket.AF_INET, socket.SOCK_STREAM) as client:
+    with bob.host.socket(socket.AF_INET, socket.SOCK_STREAM) as server, alice.host.socket(
+        socket.AF_INET, socket.SOCK_STREAM
+    ) as client:
         server.bind((bob.v4, 5060))
         server.listen()
         client.settimeout(5)

@@ -12,7 +12,7 @@ from lab.netns import run, wait_for
 from rigs import ALICE, BOB, CREW, inbound, outbound
 
 pytestmark = pytest.mark.sanitized
-ODD_NAMES = ["O'Brien \"Red\" #1", "x'); DROP TABLE records;--", "-dash", "Zoë\\"]
+ODD_NAMES = ['O\'Brien "Red" #1', "x'); DROP TABLE records;--", "-dash", "Zoë\\"]
 
 
 def quoted(name):
@@ -28,21 +28,33 @@ def test_lists_for_people_and_for_scripts(control):
     assert control.json("user list") == []
     control.batch(*CREW, "user priority bob imminent-peril")
     bob = control.json("user list")[1]
-    assert (bob["id"], bob["addresses"], bob["groups"], bob["priority"]) == ("bob", [BOB, "fd00:45::3"], ["fire"], "imminent-peril")
+    assert (bob["id"], bob["addresses"], bob["groups"], bob["priority"]) == (
+        "bob",
+        [BOB, "fd00:45::3"],
+        ["fire"],
+        "imminent-peril",
+    )
     assert control.ctl("group list").splitlines() == [
         "ID    ADDRESSES             MEMBERS  PRIORITY        DELIVERY  BEARERS",
-        "fire  239.1.0.1, ff05::1:1        3  imminent-peril  auto      -"]
+        "fire  239.1.0.1, ff05::1:1        3  imminent-peril  auto      -",
+    ]
     assert control.json("group show fire")["members"] == ["alice", "bob", "carol"]
 
 
-@pytest.mark.parametrize("line, status, advice", [
-    ("usr list", 2, "did you mean user?"), ("user", 2, "needs one of: add, priority"),
-    ("user add alice", 2, "type: iopsctl user add ID --address IP"),
-    ("user priority alice high", 2, "emergency|imminent-peril|normal"),
-    ("user add a --address 10.45.0", 1, "write it like 10.45.0.2"),
-    ("user add a --address 10.45.0.2 --group police", 1, "`iopsctl group add`"),
-    ("user show \x1b[2J", 1, "there is no user '\\x1b[2J'"), ("set sgi.rate fast", 1, "write it like 50mbit"),
-    ("stats", 1, "iops-dataplane is not running")])
+@pytest.mark.parametrize(
+    "line, status, advice",
+    [
+        ("usr list", 2, "did you mean user?"),
+        ("user", 2, "needs one of: add, priority"),
+        ("user add alice", 2, "type: iopsctl user add ID --address IP"),
+        ("user priority alice high", 2, "emergency|imminent-peril|normal"),
+        ("user add a --address 10.45.0", 1, "write it like 10.45.0.2"),
+        ("user add a --address 10.45.0.2 --group police", 1, "`iopsctl group add`"),
+        ("user show \x1b[2J", 1, "there is no user '\\x1b[2J'"),
+        ("set sgi.rate fast", 1, "write it like 50mbit"),
+        ("stats", 1, "iops-dataplane is not running"),
+    ],
+)
 def test_errors_say_what_to_type(control, line, status, advice):
     done = control.attempt(line)
     assert (done.returncode, done.stdout) == (status, "") and advice in done.stderr
@@ -81,7 +93,9 @@ def test_batch_stops_at_the_line_at_fault(control, fault):
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_batch_reads_what_windows_saves(control, folder, encoding):
-    (folder / "site.txt").write_bytes("# Zoë's site\r\n\r\nuser add Zoë --address 10.45.0.2  # lead\r\n".encode(encoding))
+    (folder / "site.txt").write_bytes(
+        "# Zoë's site\r\n\r\nuser add Zoë --address 10.45.0.2  # lead\r\n".encode(encoding)
+    )
     control.ctl(f"batch {folder}/site.txt")
     assert [user["id"] for user in control.json("user list")] == ["Zoë"]
 
@@ -90,7 +104,9 @@ def test_a_full_table_refuses_and_keeps_what_it_has(new_forwarder):
     control = new_forwarder({"dataplane": {"max_users": 2000, "group_memory_mb": 1}}).start("control")
     groups = [f"group add g{n} --address ff05::{n + 1}" for n in range(50)]
     membership = " ".join(f"--group g{n}" for n in range(50))
-    done = control.attempt("batch -", "\n".join(groups + [f"user add u{n} --address fd00:45::{n} {membership}" for n in range(1999)]))
+    done = control.attempt(
+        "batch -", "\n".join(groups + [f"user add u{n} --address fd00:45::{n} {membership}" for n in range(1999)])
+    )
     assert "raise dataplane.group_memory_mb" in done.stderr
     kept = int(re.search(r"input:(\d+)", done.stderr)[1]) - 51
     assert kept > 500 and len(control.json("user list")) == kept
@@ -100,9 +116,12 @@ def test_a_full_table_refuses_and_keeps_what_it_has(new_forwarder):
 def test_export_is_restored_by_batch_whatever_the_names(control, folder):
     control.batch("set sgi.rate 5mbit", "bearer add cell --to [fd00::9]:5000 --tmgi 00000199f907 --rate 1mbit")
     for number, name in enumerate(map(quoted, ODD_NAMES), 1):
-        control.batch(f"group add --address 239.1.0.{number} --bearer cell --delivery both --tunnel-port 7 -- {name}",
-                      f"user add --address 10.45.0.{number} --group={name} --expires 900 -- {name}",
-                      f"user listening -- {name} cell on", f"user priority -- {name} {['emergency', 'imminent-peril'][number % 2]}")
+        control.batch(
+            f"group add --address 239.1.0.{number} --bearer cell --delivery both --tunnel-port 7 -- {name}",
+            f"user add --address 10.45.0.{number} --group={name} --expires 900 -- {name}",
+            f"user listening -- {name} cell on",
+            f"user priority -- {name} {['emergency', 'imminent-peril'][number % 2]}",
+        )
     before = everything(control)
     assert {user["id"] for user in before[0][0]} == set(ODD_NAMES)
     control.ctl(f"export {folder}/site.txt")
@@ -118,8 +137,13 @@ def test_prompt_completes_and_remembers(control, folder):
 
     def converse(*exchanges):
         ours, theirs = pty.openpty()
-        with subprocess.Popen(control.command(""), stdin=theirs, stdout=theirs, stderr=theirs,
-                              env={**os.environ, "XDG_STATE_HOME": str(folder), "TERM": "xterm"}) as prompt:
+        with subprocess.Popen(
+            control.command(""),
+            stdin=theirs,
+            stdout=theirs,
+            stderr=theirs,
+            env={**os.environ, "XDG_STATE_HOME": str(folder), "TERM": "xterm"},
+        ) as prompt:
             for keys, expected in (("", "iops> "), *exchanges):
                 os.write(ours, keys.encode())
                 screen = b""

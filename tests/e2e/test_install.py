@@ -28,9 +28,25 @@ def test_it_forwards_without_root_or_the_checkout(root, veth, folder):
         names = re.search("CapabilityBoundingSet=(.*)", unit)[1].lower().split()
         capabilities = ",".join(["-all", *(name.replace("cap_", "+") for name in names)])
         rig.forwarder.programs = folder / "root/usr/local/bin"
-        rig.forwarder.launch(daemon, "unshare", "--mount", "sh", "-c", 'mount --bind "$1" "$2" && mount -t tmpfs gone "$3" && shift 3 && exec "$@"',
-                             "sh", root, folder / "root", ROOT, "setpriv", f"--reuid={NOBODY}", f"--regid={NOBODY}", "--clear-groups",
-                             "--no-new-privs", *(f"--{kind}={capabilities}" for kind in ("bounding-set", "inh-caps", "ambient-caps")), cwd="/")
+        rig.forwarder.launch(
+            daemon,
+            "unshare",
+            "--mount",
+            "sh",
+            "-c",
+            'mount --bind "$1" "$2" && mount -t tmpfs gone "$3" && shift 3 && exec "$@"',
+            "sh",
+            root,
+            folder / "root",
+            ROOT,
+            "setpriv",
+            f"--reuid={NOBODY}",
+            f"--regid={NOBODY}",
+            "--clear-groups",
+            "--no-new-privs",
+            *(f"--{kind}={capabilities}" for kind in ("bounding-set", "inh-caps", "ambient-caps")),
+            cwd="/",
+        )
     rig.forwarder.programs = root / "usr/local/bin"
     rig.forwarder.wait_until_ready()
     rig.forwarder.batch(*CREW)

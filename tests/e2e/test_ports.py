@@ -9,8 +9,23 @@ import pytest
 from lab.handset import Listener
 from lab.netns import wait_for
 from memif import Memif
-from rigs import (ALICE, ALICE6, BOB, BOB6, CAROL, CREW, FIRE, GATEWAY_MAC, OUR_MAC, inbound, number_of, numbered,
-                  outbound, tshark_fields, unaccounted)
+from rigs import (
+    ALICE,
+    ALICE6,
+    BOB,
+    BOB6,
+    CAROL,
+    CREW,
+    FIRE,
+    GATEWAY_MAC,
+    OUR_MAC,
+    inbound,
+    number_of,
+    numbered,
+    outbound,
+    tshark_fields,
+    unaccounted,
+)
 from scapy.layers.inet import IP, UDP, IPOption_Router_Alert, fragment
 from scapy.layers.inet6 import IPv6, IPv6ExtHdrDestOpt, IPv6ExtHdrFragment, IPv6ExtHdrHopByHop, fragment6
 from scapy.layers.l2 import Ether
@@ -18,8 +33,12 @@ from scapy.utils import rdpcap, wrpcap
 
 pytestmark = pytest.mark.sanitized
 FROM_GATEWAY = Ether(src=GATEWAY_MAC, dst=OUR_MAC)
-TAPPED = {"interface": None, "device": "net_af_packet0,iface=sgi", "host_tap": "iops0",
-          "addresses": ["10.200.0.2/24", "fd00:200::2/64"]}
+TAPPED = {
+    "interface": None,
+    "device": "net_af_packet0,iface=sgi",
+    "host_tap": "iops0",
+    "addresses": ["10.200.0.2/24", "fd00:200::2/64"],
+}
 
 
 def tagged(frame, vlan):
@@ -88,7 +107,9 @@ def test_absent_gateway_is_reported_and_found_later(veth):
 
 def test_link_flap_and_lost_interface_need_no_restart(veth, cleanup):
     rig = veth()
-    events = cleanup.enter_context(subprocess.Popen(rig.forwarder.command("events --count 2 --seconds 20"), stdout=subprocess.PIPE, text=True))
+    events = cleanup.enter_context(
+        subprocess.Popen(rig.forwarder.command("events --count 2 --seconds 20"), stdout=subprocess.PIPE, text=True)
+    )
     time.sleep(0.5)
     rig.gateway.ip("link set eth1 down")
     wait_for(lambda: "the sgi link is down" in rig.forwarder.attempt("status").stdout, "the link to go down")
@@ -131,14 +152,20 @@ def test_pcap_files_with_a_worker_each(new_forwarder, folder):
     for name, sender in (("a", ALICE), ("b", CAROL)):
         wrpcap(str(folder / f"{name}.pcap"), [numbered(inbound(sender, FIRE), 0)] * 6000, linktype=1)
     files = ",".join(f"rx_pcap={folder}/{name}.pcap,tx_pcap={folder}/{name}-out.pcap" for name in "ab")
-    forwarder = new_forwarder({"dataplane": {"cores": [0, 1]}, "max_age": {"normal": "off"},
-                               "sgi": {"device": "net_pcap0," + files, "mac": OUR_MAC, "gateway_mac": GATEWAY_MAC}})
+    forwarder = new_forwarder(
+        {
+            "dataplane": {"cores": [0, 1]},
+            "max_age": {"normal": "off"},
+            "sgi": {"device": "net_pcap0," + files, "mac": OUR_MAC, "gateway_mac": GATEWAY_MAC},
+        }
+    )
     forwarder.start("control").batch(*CREW)
     forwarder.start("dataplane")
     wait_for(lambda: forwarder.json("stats")["ports"]["sgi"]["sent"] == 24000, "all the copies")
     forwarder.stop()
     assert [bytes(each) for each in rdpcap(str(folder / "a-out.pcap"), 2)] == [
-        numbered(outbound(ALICE, to, ttl=64), 0) for to in (BOB, CAROL)]
+        numbered(outbound(ALICE, to, ttl=64), 0) for to in (BOB, CAROL)
+    ]
 
 
 def test_memif_clients_may_come_and_go_in_mid_traffic(memif):
@@ -173,24 +200,38 @@ def test_full_ring_loses_nothing_and_buffers_come_back(memif):
 
 def test_jumbo_frames_in_several_segments(memif, folder):
     rig = memif(sgi={"mtu": 9000})
-    rig.forwarder.batch("bearer add cell --to [fd00:201::9]:5000", f"group add fire --address {FIRE} --bearer cell --delivery both")
+    rig.forwarder.batch(
+        "bearer add cell --to [fd00:201::9]:5000", f"group add fire --address {FIRE} --bearer cell --delivery both"
+    )
     words = (bytes(range(251)) * 36)[:8972]
     frames = rig.exchange(inbound(ALICE, FIRE, words), 4)
     assert frames[2:] == [outbound(ALICE, to, words, ttl=64) for to in (BOB, CAROL)]
     assert tshark_fields(folder, frames[:2], "udp", "udp.checksum.status", "data.data") == [
-        "1\t" + inbound(ALICE, FIRE, words)[14:].hex()]
+        "1\t" + inbound(ALICE, FIRE, words)[14:].hex()
+    ]
 
 
 def test_fragments_options_and_extension_headers_satisfy_tshark(memif, folder):
     rig = memif()
     datagram = UDP(sport=1, dport=2) / bytes(3000)
     packets = fragment(IP(src=ALICE, dst=FIRE, options=[IPOption_Router_Alert()]) / datagram, 1000)
-    packets += fragment6(IPv6(src=ALICE6, dst="ff05::1:1") / IPv6ExtHdrHopByHop() / IPv6ExtHdrFragment(id=7)
-                         / IPv6ExtHdrDestOpt() / datagram, 1280)
+    packets += fragment6(
+        IPv6(src=ALICE6, dst="ff05::1:1")
+        / IPv6ExtHdrHopByHop()
+        / IPv6ExtHdrFragment(id=7)
+        / IPv6ExtHdrDestOpt()
+        / datagram,
+        1280,
+    )
     for packet in reversed(packets):
         rig.send(bytes(FROM_GATEWAY / packet))
-    judged = tshark_fields(folder, rig.collect(2 * len(packets)), f"udp && (ip.dst == {BOB} || ipv6.dst == {BOB6})",
-                           "udp.length", "udp.checksum.status")
+    judged = tshark_fields(
+        folder,
+        rig.collect(2 * len(packets)),
+        f"udp && (ip.dst == {BOB} || ipv6.dst == {BOB6})",
+        "udp.length",
+        "udp.checksum.status",
+    )
     assert judged == ["3008\t1"] * 2
 
 
@@ -203,8 +244,14 @@ def test_a_real_voice_capture_is_copied_intact(memif, folder):
         rig.send(bytes(packet))
     frames = rig.collect(2 * len(voice))
     assert [frame[42:] for frame in frames[::2]] == [bytes(packet[UDP].payload) for packet in voice]
-    judged = tshark_fields(folder, frames, "rtp.p_type == 8", "ip.checksum.status", "udp.checksum.status",
-                           options=["-d", f"udp.port=={voice[0][UDP].dport},rtp"])
+    judged = tshark_fields(
+        folder,
+        frames,
+        "rtp.p_type == 8",
+        "ip.checksum.status",
+        "udp.checksum.status",
+        options=["-d", f"udp.port=={voice[0][UDP].dport},rtp"],
+    )
     assert judged == ["1\t1"] * len(frames)
 
 
@@ -216,6 +263,7 @@ def test_an_idle_worker_sleeps_unless_told_to_poll(memif):
     def naps():
         def count():
             return int((worker / "status").read_text().split("\nvoluntary_ctxt_switches:")[1].split()[0])
+
         time.sleep(0.1)
         before = count()
         time.sleep(0.2)

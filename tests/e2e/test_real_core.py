@@ -38,11 +38,29 @@ def attach_handsets(new_host, core, folder):
         core.ip(f"link set {name} master radio")
         host.add_addresses("eth0", f"10.100.0.{number}/24")
         (folder / name).mkdir()
-        host.start("sgsnemu", "--listen", f"10.100.0.{number}", "--remote", "10.100.0.1", "--createif", "--defaultroute",
-                   "--imsi", f"99970000000000{number}", "--statedir", folder / name, "--pidfile", folder / name / "pid",
-                   "--tun-device", "pdp", log=folder / f"{name}.log", cwd=folder)
+        host.start(
+            "sgsnemu",
+            "--listen",
+            f"10.100.0.{number}",
+            "--remote",
+            "10.100.0.1",
+            "--createif",
+            "--defaultroute",
+            "--imsi",
+            f"99970000000000{number}",
+            "--statedir",
+            folder / name,
+            "--pidfile",
+            folder / name / "pid",
+            "--tun-device",
+            "pdp",
+            log=folder / f"{name}.log",
+            cwd=folder,
+        )
         wait_for(lambda: "default" in host.ip("route"), "a PDP context")
-        handsets.append(Handset(name, host, json.loads(host.ip("-4 -json address show pdp"))[0]["addr_info"][0]["local"]))
+        handsets.append(
+            Handset(name, host, json.loads(host.ip("-4 -json address show pdp"))[0]["addr_info"][0]["local"])
+        )
     return handsets
 
 
@@ -63,11 +81,16 @@ def test_three_handsets_talk_and_a_stranger_gets_nothing(layout, new_host, new_f
         forwarder = new_forwarder({"sgi": {"interface": "sgi", "gateways": ["10.200.0.1"]}}, box).start()
         for _ in range(2):  # attaching again must not send everything twice
             core.run(BUILD / "iopsctl", *"attach tun4 --via eth1 --forwarder 10.200.0.2 --pool 10.45.0.0/16".split())
-    forwarder.batch("group add fire --address 239.1.0.1",
-                    *(f"user add {each.id} --address {each.v4} --group fire" for each in (alice, bob, carol)))
+    forwarder.batch(
+        "group add fire --address 239.1.0.1",
+        *(f"user add {each.id} --address {each.v4} --group fire" for each in (alice, bob, carol)),
+    )
 
     def heard():
-        return {each.name: [(got.source, got.payload) for got in each.hear(seconds=0)] for each in (alice, bob, carol, mallory)}
+        return {
+            each.name: [(got.source, got.payload) for got in each.hear(seconds=0)]
+            for each in (alice, bob, carol, mallory)
+        }
 
     alice.say(bob.v4, b"private")
     assert [got.payload for got in bob.hear(1)] == [b"private"]

@@ -21,12 +21,17 @@ def watching(forwarder, line):
 def test_explain_agrees_with_what_happens_and_leaves_no_trace(memif):
     rig = memif()
     forwarder = rig.forwarder
-    forwarder.batch("bearer add cell --to 10.201.0.9:5000", f"group add fire --address {FIRE} --bearer cell",
-                    "user listening carol cell on", "user priority carol imminent-peril")
+    forwarder.batch(
+        "bearer add cell --to 10.201.0.9:5000",
+        f"group add fire --address {FIRE} --bearer cell",
+        "user listening carol cell on",
+        "user priority carol imminent-peril",
+    )
     assert forwarder.ctl(f"explain {ALICE} {FIRE}").splitlines() == [
         "forwarded as a group call, in class imminent-peril: 1 unicast and 1 bearer copies",
         f"  10.200.0.2 > 10.201.0.9:5000 (tunnel), DSCP 46, by sgi to {GATEWAY_MAC}",
-        f"  {ALICE} > {BOB}, DSCP 46, by sgi to {GATEWAY_MAC}"]
+        f"  {ALICE} > {BOB}, DSCP 46, by sgi to {GATEWAY_MAC}",
+    ]
     assert forwarder.json(f"explain {ALICE} {BOB}")["class"] == "normal"
     assert forwarder.ctl(f"explain {ALICE} {BOB} --ttl 1").startswith("dropped as ttl_expired")
     assert forwarder.ctl(f"explain {ALICE} {STRANGER}").startswith("dropped as unknown_destination")
@@ -77,8 +82,15 @@ def test_trace_and_capture_show_dropped_packets_with_their_reason(memif, folder)
     assert lines[3].endswith(f"{STRANGER}:40000 > {BOB}:40000 UDP dscp 0 ttl 64, 47 bytes: unknown_source")
 
     play(watching(rig.forwarder, f"capture {folder}/x.pcapng --count 4 dst host {BOB}"))
-    assert tshark(folder / "x.pcapng", "-T", "fields", "-eframe.interface_name", "-eip.ttl", "-eudp.checksum.status",
-                  "-eframe.comment") == ["sgi\t64\t1\t", "sgi\t63\t1\t", "sgi\t64\t1\t", "sgi\t64\t1\tdropped: unknown_source"]
+    assert tshark(
+        folder / "x.pcapng",
+        "-T",
+        "fields",
+        "-eframe.interface_name",
+        "-eip.ttl",
+        "-eudp.checksum.status",
+        "-eframe.comment",
+    ) == ["sgi\t64\t1\t", "sgi\t63\t1\t", "sgi\t64\t1\t", "sgi\t64\t1\tdropped: unknown_source"]
     assert "the filter 'nonsense here' is wrong" in rig.forwarder.attempt("trace nonsense here").stderr
 
 
@@ -89,7 +101,11 @@ def test_events_and_the_log_tell_of_discovery_priority_and_expiry(control):
         events = [json.loads(stream.stdout.readline()) for _ in range(4)]
         stream.terminate()
     assert [(each["event"], each.get("priority")) for each in events] == [
-        ("discovered", None), ("priority", "emergency"), ("expired", None), ("priority", "normal")]
+        ("discovered", None),
+        ("priority", "emergency"),
+        ("expired", None),
+        ("priority", "normal"),
+    ]
     assert "priority of brief: normal -> emergency" in control.log("control")
     assert control.json("user list") == []
 
@@ -101,8 +117,13 @@ def test_metrics_pass_promtool_and_listen_on_loopback(memif):
     assert [line.split()[3] for line in host.run("ss", "-Htln").splitlines()] == ["127.0.0.1:9464"]
     page = host.run("curl", "--noproxy", "*", "-sSf", "http://127.0.0.1:9464/metrics")
     subprocess.run(["promtool", "check", "metrics"], input=page, text=True, check=True)
-    for line in ('iops_drops_total{reason="unknown_source"} 1', "iops_users 3", "iops_forwarding 1",
-                 'iops_port_nic_drops_total{port="sgi"} 0', 'iops_stage_cycles_total{stage="classify"} '):
+    for line in (
+        'iops_drops_total{reason="unknown_source"} 1',
+        "iops_users 3",
+        "iops_forwarding 1",
+        'iops_port_nic_drops_total{port="sgi"} 0',
+        'iops_stage_cycles_total{stage="classify"} ',
+    ):
         assert "\n" + line in page
 
 
@@ -126,8 +147,14 @@ def test_doctor_prints_commands_that_mend_its_findings(veth):
 
 
 def test_doctor_finds_what_would_stop_a_start(veth):
-    rig = veth(start=False, tables={"sgi": {"gateways": ["10.200.0.9"]}, "dataplane": {"cores": [999]},
-                                    "mb2u": {"device": "0000:ff:1f.7", "gateway_mac": GATEWAY_MAC}})
+    rig = veth(
+        start=False,
+        tables={
+            "sgi": {"gateways": ["10.200.0.9"]},
+            "dataplane": {"cores": [999]},
+            "mb2u": {"device": "0000:ff:1f.7", "gateway_mac": GATEWAY_MAC},
+        },
+    )
     assert set(findings(rig.forwarder, "problem")) - {"hugepages"} == {"gateway", "cores", "driver"}
     rig.forwarder.config.write_text("nonsense = 1")
     assert "iops.toml:1" in findings(rig.forwarder, "problem")["configuration"]["finding"]

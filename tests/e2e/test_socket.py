@@ -28,26 +28,41 @@ class Client:
 
 
 def request(method, number=1, **params):
-    return json.dumps({"jsonrpc": "2.0", "method": method, "params": params, **({"id": number} if number else {})}).encode()
+    return json.dumps(
+        {"jsonrpc": "2.0", "method": method, "params": params, **({"id": number} if number else {})}
+    ).encode()
 
 
 def adding(number, answered=True):
-    return request("user.add", answered and number, id=f"user{number}", addresses=[f"10.45.{number // 256}.{number % 256}"])
+    return request(
+        "user.add", answered and number, id=f"user{number}", addresses=[f"10.45.{number // 256}.{number % 256}"]
+    )
 
 
 def test_only_owner_and_group_may_connect(control):
     assert stat.S_IMODE(control.socket.stat().st_mode) == 0o660
     control.folder.chmod(0o755)
-    refused = subprocess.run(["setpriv", "--reuid=65534", "--regid=65534", "--clear-groups", *control.command("status")],
-                             capture_output=True, text=True)
+    refused = subprocess.run(
+        ["setpriv", "--reuid=65534", "--regid=65534", "--clear-groups", *control.command("status")],
+        capture_output=True,
+        text=True,
+    )
     assert refused.returncode == 1 and "open only to its owner and group" in refused.stderr
 
 
 def test_each_kind_of_garbage_gets_its_error_and_the_connection_lives(control):
     client = Client(control)
-    for line, code in ((b"\xff\x00nonsense", -32700), (b"[" * 100_000, -32700), (b"42", -32600), (b"[]", -32600),
-                       (b'{"id": 1, "method": "status"}', -32600), (request("no.such"), -32601),
-                       (request("user.add", id=7), -32602), (request("user.show", id="nobody"), 1), (b"x" * (5 << 20), 3)):
+    for line, code in (
+        (b"\xff\x00nonsense", -32700),
+        (b"[" * 100_000, -32700),
+        (b"42", -32600),
+        (b"[]", -32600),
+        (b'{"id": 1, "method": "status"}', -32600),
+        (request("no.such"), -32601),
+        (request("user.add", id=7), -32602),
+        (request("user.show", id="nobody"), 1),
+        (b"x" * (5 << 20), 3),
+    ):
         assert client.ask(line)["error"]["code"] == code
     assert client.ask(adding(1)) == {"jsonrpc": "2.0", "id": 1, "result": True}
 
@@ -56,7 +71,9 @@ def test_pipelined_requests_arrays_and_notifications(control):
     client = Client(control)
     client.socket.sendall(b"".join(adding(n, answered=n % 2) + b"\n" for n in range(1, 1001)))
     assert [json.loads(client.lines.readline())["id"] for _ in range(500)] == list(range(1, 1001, 2))
-    answers = client.ask(b"[" + request("status", 1) + b"," + adding(2, False) + b"," + request("user.list", 3, limit=2) + b"]")
+    answers = client.ask(
+        b"[" + request("status", 1) + b"," + adding(2, False) + b"," + request("user.list", 3, limit=2) + b"]"
+    )
     assert [answer["id"] for answer in answers] == [1, 3]
     assert [user["id"] for user in answers[1]["result"]] == ["user1", "user10"]
 

@@ -52,7 +52,9 @@ def lossless_flow(rig):
 
 def churn(forwarder, group):
     """A stream of changes, to be killed or waited for."""
-    lines = "".join(f"user add u{n} --address 10.45.1.{n} --group {group}\nuser priority u{n} emergency\n" for n in range(5))
+    lines = "".join(
+        f"user add u{n} --address 10.45.1.{n} --group {group}\nuser priority u{n} emergency\n" for n in range(5)
+    )
     lines += "".join(f"user remove u{n}\n" for n in range(5))
     path = forwarder.folder / "churn.txt"
     path.write_text((lines + "get sgi.rate\n") * 300)  # the `get` makes each round a commit of its own
@@ -61,7 +63,9 @@ def churn(forwarder, group):
 
 def refusal_to_start(forwarder, daemon):
     with forwarder.host.entered():
-        done = subprocess.run([BUILD / f"iops-{daemon}", "--config", forwarder.config], capture_output=True, text=True, timeout=60)
+        done = subprocess.run(
+            [BUILD / f"iops-{daemon}", "--config", forwarder.config], capture_output=True, text=True, timeout=60
+        )
     assert done.returncode == 1
     return done.stderr
 
@@ -91,7 +95,11 @@ def test_killed_dataplane_leaves_the_host_reachable_and_comes_back_with_the_chan
         rig.forwarder.kill("dataplane")
         if number == 0:
             rig.gateway.run("ping", "-c1", "-W5", "10.200.0.2")
-        rig.forwarder.batch(f"user add dave --address 10.45.0.{50 + number}", f"set dscp.emergency {number}", "user priority dave emergency")
+        rig.forwarder.batch(
+            f"user add dave --address 10.45.0.{50 + number}",
+            f"set dscp.emergency {number}",
+            "user priority dave emergency",
+        )
         rig.forwarder.launch("dataplane")
         rig.wait_until_forwarding()
         dave = f"10.45.0.{50 + number}"
@@ -162,11 +170,16 @@ def from_a_later_release(path):
 
 
 @pytest.mark.sanitized
-@pytest.mark.parametrize("damage, complaint", [
-    (lambda path: b"", "is damaged"), (lambda path: b"junk" * 5000, "is damaged"),
-    (lambda path: path.read_bytes()[:4096], "is damaged"),
-    (lambda path: path.read_bytes().replace(b"10.45.0.3", b"10.45.0.7"), "fails its checksum"),
-    (from_a_later_release, "has format version 2")])
+@pytest.mark.parametrize(
+    "damage, complaint",
+    [
+        (lambda path: b"", "is damaged"),
+        (lambda path: b"junk" * 5000, "is damaged"),
+        (lambda path: path.read_bytes()[:4096], "is damaged"),
+        (lambda path: path.read_bytes().replace(b"10.45.0.3", b"10.45.0.7"), "fails its checksum"),
+        (from_a_later_release, "has format version 2"),
+    ],
+)
 def test_a_damaged_store_is_named_and_untouched_and_forwarding_goes_on(memif, folder, damage, complaint):
     rig = memif(max_age={"normal": "off"})
     store = folder / "state/state.db"
@@ -231,8 +244,11 @@ def test_a_stuck_worker_starves_the_watchdog(veth, folder):
 def test_overload_and_churn_leave_buffers_memory_and_counters_as_they_were(memif):
     rig = memif(sgi={"rate": "20mbit"})
     forwarder = rig.forwarder
-    forwarder.batch("group add crowd --address 239.2.0.1", "user priority carol emergency",
-                    *(f"user add c{n} --address 10.45.3.{n} --group crowd" for n in range(250)))
+    forwarder.batch(
+        "group add crowd --address 239.2.0.1",
+        "user priority carol emergency",
+        *(f"user add c{n} --address 10.45.3.{n} --group crowd" for n in range(250)),
+    )
     flood, urgent = [inbound(f"10.45.3.{n}", "239.2.0.1") for n in range(250)], inbound(CAROL, BOB)
     answer = outbound(CAROL, BOB, dscp=46)
 

@@ -63,8 +63,10 @@ class Demo:
                 got.append((name, heard.payload))
         for heard in self.site.bmsc.hear(int("BM-SC" in hearers)):
             inner = heard.payload
-            print(f"    BM-SC  got {inner[28:].decode()!r} from {ip_address(inner[12:16])} to "
-                  f"{ip_address(inner[16:20])}, tunnelled from {heard.source}")
+            print(
+                f"    BM-SC  got {inner[28:].decode()!r} from {ip_address(inner[12:16])} to "
+                f"{ip_address(inner[16:20])}, tunnelled from {heard.source}"
+            )
             got.append(("BM-SC", inner[28:]))
         if not got:
             print("    nobody got it")
@@ -98,14 +100,20 @@ class Demo:
         self.ctl("set sgi.rate 2mbit")
         self.ctl(f"user priority {alice.id} emergency")
         self.ctl(f"user priority {carol.id} imminent-peril")
-        streams = [Stream("emergency", alice, bob, 50, 73), Stream("imminent-peril", carol, dave, 50, 73),
-                   Stream("normal", frank, erin, 50, 73), Stream("normal, flood", erin, frank, 1000, 1200)]
+        streams = [
+            Stream("emergency", alice, bob, 50, 73),
+            Stream("imminent-peril", carol, dave, 50, 73),
+            Stream("normal", frank, erin, 50, 73),
+            Stream("normal, flood", erin, frank, 1000, 1200),
+        ]
         run_streams(streams, seconds=2)
         print(f"    {'CLASS':<16}{'CALL':<14}{'SENT':>6}{'LOST':>7}{'MEDIAN DELAY':>15}")
         for stream in streams:
             lost = stream.sent - len(stream.delays)
-            print(f"    {stream.label:<16}{stream.talker.name + ' > ' + stream.hearer.name:<14}{stream.sent:>6}"
-                  f"{lost / stream.sent:>7.0%}{statistics.median(stream.delays or [0]) * 1000:>12.1f} ms")
+            print(
+                f"    {stream.label:<16}{stream.talker.name + ' > ' + stream.hearer.name:<14}{stream.sent:>6}"
+                f"{lost / stream.sent:>7.0%}{statistics.median(stream.delays or [0]) * 1000:>12.1f} ms"
+            )
             self.require((lost > 0) == (stream is streams[-1]), "only the flood should lose packets")
         self.forwarder.batch("unset sgi.rate", *(f"user priority {who.id} normal" for who in (alice, carol)))
 
@@ -162,8 +170,10 @@ def main() -> int:
         return 1
     finally:
         if kept:
-            print(f"\nThe site is still up. Try:\n  sudo {BUILD}/iopsctl --socket {site.forwarder.socket}\n"
-                  "  sudo ip netns exec iops-alice ping 10.45.0.3\n  sudo tools/demo --down")
+            print(
+                f"\nThe site is still up. Try:\n  sudo {BUILD}/iopsctl --socket {site.forwarder.socket}\n"
+                "  sudo ip netns exec iops-alice ping 10.45.0.3\n  sudo tools/demo --down"
+            )
         else:
             site.close()
             shutil.rmtree(FOLDER, ignore_errors=True)

@@ -39,8 +39,14 @@ class Forwarder:
 
     def launch(self, daemon: str, *prefix: object, **options: Any) -> None:
         """Start "control" or "dataplane" without waiting for it."""
-        self.daemons[daemon] = self.host.start(*prefix, self.programs / f"iops-{daemon}", "--config", self.config,
-                                               log=self.folder / f"{daemon}.log", **options)
+        self.daemons[daemon] = self.host.start(
+            *prefix,
+            self.programs / f"iops-{daemon}",
+            "--config",
+            self.config,
+            log=self.folder / f"{daemon}.log",
+            **options,
+        )
 
     def start(self, *daemons: str) -> "Forwarder":
         """Start those daemons, or both, and wait until they forward."""

@@ -91,8 +91,9 @@ class Namespace:
         options.setdefault("stdin", subprocess.DEVNULL)
         with self.entered(), log.open("ab") as output:
             options.setdefault("stdout", output)
-            process = subprocess.Popen([str(word) for word in command], stderr=output, start_new_session=True,
-                                       **options)
+            process = subprocess.Popen(
+                [str(word) for word in command], stderr=output, start_new_session=True, **options
+            )
         self.processes.append(process)
         return process
 
@@ -113,8 +114,9 @@ class Namespace:
         return fd
 
 
-def connect(near: Namespace, near_name: str, far: Namespace, far_name: str, near_options: str = "",
-            far_options: str = "") -> None:
+def connect(
+    near: Namespace, near_name: str, far: Namespace, far_name: str, near_options: str = "", far_options: str = ""
+) -> None:
     """Join two hosts with a veth pair."""
     near.ip(f"link add {near_name} {near_options} type veth peer name {far_name} {far_options} netns {far.name}")
     for host, name in ((near, near_name), (far, far_name)):

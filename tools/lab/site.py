@@ -44,15 +44,26 @@ class Site:
         self.bmsc = Listener(self.bmsc_host, 5000)
         self.cleanup.callback(self.bmsc.socket.close)
 
-        tables: Tables = {"sgi": {"interface": "sgi", "gateways": ["10.200.0.1", "fd00:200::1"], "ue_pools": POOLS},
-                          "mb2u": {"interface": "mb2u"}}
+        tables: Tables = {
+            "sgi": {"interface": "sgi", "gateways": ["10.200.0.1", "fd00:200::1"], "ue_pools": POOLS},
+            "mb2u": {"interface": "mb2u"},
+        }
         for table, keys in (extra or {}).items():
             tables.setdefault(table, {}).update(keys)
         self.forwarder = Forwarder(box, self.folder, tables)
         self._start_core(names)
         self.forwarder.start()
-        self.core.run(BUILD / "iopsctl", "attach", "ogstun", "--via", "eth1", "--forwarder", "10.200.0.2",
-                      "--config", self.forwarder.config)
+        self.core.run(
+            BUILD / "iopsctl",
+            "attach",
+            "ogstun",
+            "--via",
+            "eth1",
+            "--forwarder",
+            "10.200.0.2",
+            "--config",
+            self.forwarder.config,
+        )
 
     def _start_core(self, names: list[str]) -> None:
         self.core.sysctl("net/ipv4/ip_forward", 1)
@@ -65,8 +76,14 @@ class Site:
             fds.append(handset.host.tun("radio", handset.v4, handset.v6))
             handset.host.ip("route add default dev radio", "-6 route add default dev radio")
             arguments.append(f"{fds[-1]}={handset.v4},{handset.v6}")
-        self.core.start(sys.executable, Path(__file__).with_name("core.py"), fds[0], *arguments,
-                        log=self.folder / "core.log", pass_fds=fds)
+        self.core.start(
+            sys.executable,
+            Path(__file__).with_name("core.py"),
+            fds[0],
+            *arguments,
+            log=self.folder / "core.log",
+            pass_fds=fds,
+        )
         for fd in fds:
             os.close(fd)
 

@@ -47,6 +47,15 @@ iops_dataplane = executable(
 )
 iops_control = executable('iops-control', 'control/main.cpp', dependencies: control, override_options: plain_code, install: true)
 iopsctl = executable('iopsctl', iopsctl_sources, dependencies: iopsctl_dependencies, override_options: plain_code, install: true)
+executable(
+  'iops-ue',
+  'tools/ue/main.cpp',
+  'tools/ue/media.cpp',
+  'tools/ue/signalling.cpp',
+  dependencies: control,
+  override_options: plain_code,
+  install: true,
+)
 
 custom_target(
   output: 'iopsctl.1',

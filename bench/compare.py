@@ -17,6 +17,7 @@ from chart import draw
 from contestants import Ours, Result, Testpmd
 from lab.forwarder import BUILD
 from lab.netns import Namespace, require_root
+from storm import storm
 from workload import Workload
 
 CHANGES_A_SECOND = 50_000
@@ -153,6 +154,7 @@ CASES: dict[str, Callable[[Bench], Any]] = {
     "overload-50": lambda bench: bench.overload(50),
     "overload-1000": lambda bench: bench.overload(1000),
     "idle": Bench.idle,
+    "storm": lambda bench: [storm(bench.host, handsets) for handsets in (10_000, 100_000)],
 }
 
 

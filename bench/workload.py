@@ -15,7 +15,7 @@ NORMAL_DSCP = 34
 
 
 def checksum(data: bytes) -> bytes:
-    total = sum(struct.unpack(f"!{(len(data) + 1) // 2}H", data + bytes(len(data) % 2)))
+    total: int = sum(struct.unpack(f"!{(len(data) + 1) // 2}H", data + bytes(len(data) % 2)))
     return (-total % 0xFFFF).to_bytes(2, "big")
 
 

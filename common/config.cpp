@@ -170,6 +170,30 @@ void read_ports(Section& root, Config& config) {
     }
 }
 
+void read_sip(Section section, SipConfig& sip) {
+    if (!section.present()) return;
+    section.texts("listen", 8, [&](const auto& text) { sip.listen.push_back(Endpoint::parse(text)); });
+    section.texts("tls_listen", 8, [&](const auto& text) { sip.tls_listen.push_back(Endpoint::parse(text)); });
+    section.text("tls_dir", sip.tls_dir);
+    section.text("realm", [&](const std::string& text) {
+        if (text.empty() || text.size() > 255 ||
+            lower(text).find_first_not_of("abcdefghijklmnopqrstuvwxyz0123456789.-") != std::string::npos) {
+            throw Error("{} is not a domain name", quote(text));
+        }
+        sip.realm = text;
+    });
+    section.number("min_expires", 1, 86400, [&](uint64_t n) { sip.min_expires = static_cast<uint32_t>(n); });
+    sip.max_expires = std::max(sip.max_expires, sip.min_expires);
+    section.number("max_expires", sip.min_expires, 86400,
+                   [&](uint64_t n) { sip.max_expires = static_cast<uint32_t>(n); });
+    section.number("max_backlog", 1, 100'000, [&](uint64_t n) { sip.max_backlog = static_cast<uint32_t>(n); });
+    section.flag("learn_groups", sip.learn_groups);
+    section.refuse_unknown_keys();
+    if (!sip.tls_listen.empty() && sip.tls_dir.empty())
+        throw section.error("tls_listen", "needs tls_dir, the folder that holds agent.pem");
+    if (!sip.is_on()) sip.listen = {Endpoint::parse("0.0.0.0:5060"), Endpoint::parse("[::]:5060")};
+}
+
 void read_metrics(Section section, Config& config) {
     config.metrics = Endpoint::parse("127.0.0.1:9464");
     section.text("listen", [&](const std::string& text) {
@@ -211,6 +235,7 @@ Config parse_config(const std::string& bytes, const std::string& path) {
         read_settings(section, table, config.tuning);
         section.refuse_unknown_keys();
     }
+    read_sip(root.section("sip"), config.sip);
     read_metrics(root.section("metrics"), config);
     root.refuse_unknown_keys();
     return config;

@@ -43,6 +43,19 @@ struct Pools {
     [[nodiscard]] std::optional<Ip> to_ue(const Ip& address) const;
 };
 
+struct SipConfig {
+    std::vector<Endpoint> listen;  ///< UDP and TCP
+    std::vector<Endpoint> tls_listen;
+    std::string tls_dir;
+    std::string realm = "iops.example";
+    uint32_t min_expires = 10;
+    uint32_t max_expires = 300;
+    uint32_t max_backlog = 4096;
+    bool learn_groups = true;
+
+    [[nodiscard]] bool is_on() const { return !listen.empty() || !tls_listen.empty(); }
+};
+
 struct Config {
     std::string path;
     std::string run_dir = "/run/iops";
@@ -59,6 +72,7 @@ struct Config {
     std::optional<PortConfig> mb2u;
     Pools pools;
 
+    SipConfig sip;
     std::optional<Endpoint> metrics;
     bool metrics_chosen = false;  ///< the file names the endpoint, so a failure to bind it is fatal
 

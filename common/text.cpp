@@ -2,6 +2,7 @@
 
 #include <fcntl.h>
 #include <iconv.h>
+#include <termios.h>
 
 #include <algorithm>
 #include <array>
@@ -190,6 +191,25 @@ std::string read_file(const std::string& path, size_t limit) {
         bytes.append(block.data(), static_cast<size_t>(got));
         if (bytes.size() > limit) throw Error(Fault::limit, "{} is over the limit of {} bytes", printable(path), limit);
     }
+}
+
+std::string read_password() {
+    termios before{};
+    const bool terminal = tcgetattr(STDIN_FILENO, &before) == 0;
+    if (terminal) {
+        termios silent = before;
+        silent.c_lflag = (silent.c_lflag & ~tcflag_t{ECHO}) | ECHONL;
+        tcsetattr(STDIN_FILENO, TCSANOW, &silent);
+        fmt::print(stderr, "Password: ");
+    }
+    // A byte at a time, so that the lines after it stay for whoever reads next.
+    std::string password;
+    for (char letter = 0; password.size() < 4096 && read(STDIN_FILENO, &letter, 1) == 1 && letter != '\n';)
+        password += letter;
+    if (terminal) tcsetattr(STDIN_FILENO, TCSANOW, &before);
+    if (password.ends_with('\r')) password.pop_back();
+    if (find_invalid_utf8(password) != std::string::npos) throw Error("the password is not UTF-8");
+    return password;
 }
 
 std::string decode_text(std::string bytes, const std::string& encoding) {

@@ -28,6 +28,8 @@ std::string suggestion(std::string_view word, const std::vector<std::string>& ch
 
 /// The bytes of a file ("-" is standard input), refused past `limit`.
 std::string read_file(const std::string& path, size_t limit);
+/// One line of standard input, which a terminal does not echo.
+std::string read_password();
 /// UTF-8 without a byte-order mark, from bytes that are UTF-8, UTF-16 or UTF-32, or in the named `encoding`.
 /// Bytes that are not valid UTF-8 are left in place when nothing says what they are.
 std::string decode_text(std::string bytes, const std::string& encoding = {});

@@ -50,9 +50,9 @@ struct Batch {
     }
 };
 
-/// The rows that a connection has sent for `user.import` so far.
+/// The rows that a connection has sent for an import so far.
 struct Import {
-    std::vector<std::pair<uint64_t, User>> rows;
+    std::vector<std::pair<uint64_t, std::variant<User, Account>>> rows;
     bool spoiled = false;
 };
 
@@ -90,8 +90,8 @@ rpc::Weight Api::route(rpc::Call& call) {
     } else if (call.method == "batch") {
         batch(call);
         return rpc::Weight::light;
-    } else if (call.method == "user.import") {
-        import_users(call);
+    } else if (call.method == "user.import" || call.method == "account.import") {
+        import_rows(call);
     } else if (call.method == "status") {
         dataplane_.call("status", Json::object(),
                         [this, answer = call.answer](const rpc::Outcome& outcome) { answer(status(outcome)); });
@@ -124,7 +124,7 @@ void Api::batch(rpc::Call& call) {
     keeper_.submit(std::move(commands));
 }
 
-void Api::import_users(rpc::Call& call) {
+void Api::import_rows(rpc::Call& call) {
     std::any& state = call.connection->state;
     if (!state.has_value()) state = std::make_shared<Import>();
     const auto import = std::any_cast<std::shared_ptr<Import>>(state);
@@ -140,14 +140,23 @@ void Api::import_users(rpc::Call& call) {
             if (import->rows.size() == config_.max_users) {
                 throw Error(Fault::limit, "the table holds {} users; raise dataplane.max_users", config_.max_users);
             }
-            import->rows.emplace_back(number, from_record<User>(row.has("record") ? *row.find("record") : Json()));
+            const Json record = row.has("record") ? *row.find("record") : Json();
+            if (call.method == "user.import") {
+                import->rows.emplace_back(number, from_record<User>(record));
+            } else {
+                import->rows.emplace_back(number, account_from(record, config_.sip.realm));
+            }
         });
     }
     import->spoiled = false;
     if (params.flag("more")) return call.answer(Json{{"received", import->rows.size()}});
     keeper_.submit({[import](Registry& registry) {
                         for (const auto& row : import->rows)
-                            at_row(row.first, [&] { add_user(registry, row.second, true); });
+                            at_row(row.first, [&] {
+                                const auto* user = std::get_if<User>(&row.second);
+                                user != nullptr ? add_user(registry, *user, true)
+                                                : registry.put(std::get<Account>(row.second));
+                            });
                         return Json{{"imported", import->rows.size()}};
                     },
                     call.answer});

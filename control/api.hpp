@@ -16,7 +16,7 @@ public:
 private:
     rpc::Weight route(rpc::Call& call);
     void batch(rpc::Call& call);
-    void import_users(rpc::Call& call);
+    void import_rows(rpc::Call& call);
     void show_with_counters(rpc::Call& call);
     void busiest_groups(rpc::Call& call);
     [[nodiscard]] Json status(const rpc::Outcome& of_dataplane) const;

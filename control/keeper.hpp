@@ -34,7 +34,8 @@ public:
     Keeper& operator=(const Keeper&) = delete;
     ~Keeper() { stop(); }
 
-    /// Only before `start`.
+    // These two only before `start`.
+    [[nodiscard]] const Registry& registry() const { return registry_; }
     void observe(Observer observer) { observers_.push_back(std::move(observer)); }
     void start();
     /// Finishes what is queued.

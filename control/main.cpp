@@ -5,6 +5,7 @@
 #include "common/log.hpp"
 #include "control/api.hpp"
 #include "control/metrics.hpp"
+#include "control/sip/thread.hpp"
 
 namespace iops {
 namespace {
@@ -32,6 +33,8 @@ void run(const Launch& launch) {
     Events events(loop, keeper, dataplane);
     Api api(config, keeper, dataplane, events);
     const std::unique_ptr<Metrics> metrics = serve_metrics(config, keeper, dataplane);
+    const std::unique_ptr<sip::Thread> sip =
+        config.sip.is_on() ? std::make_unique<sip::Thread>(config, keeper) : nullptr;
     const rpc::Server server(loop, config.control_socket(),
                              [&](rpc::Call call) { return api.dispatch(std::move(call)); });
 
@@ -41,6 +44,7 @@ void run(const Launch& launch) {
               config.control_socket());
     sd_notify(0, "READY=1");
     loop.run();
+    if (sip) sip->stop();
     keeper.stop();
     dataplane.stop();
 }

@@ -34,7 +34,14 @@ Json describe(const Registry& /*registry*/, const Bearer& bearer) {
     return to_record(bearer);
 }
 
-void add_details(const Registry& /*registry*/, const User& /*user*/, Json& /*record*/) {}
+/// The digest is as good as the password for this realm, so only an export has it.
+Json describe(const Registry& /*registry*/, const Account& account) {
+    Json record = to_record(account);
+    record.erase("ha1");
+    return record;
+}
+
+void add_details(const Registry& /*registry*/, const Entity& /*entity*/, Json& /*record*/) {}
 
 void add_details(const Registry& registry, const Group& group, Json& record) {
     Json& members = record["members"] = Json::array();
@@ -66,6 +73,12 @@ Json show(Registry& registry, const Json& params) {
     Json record = describe(registry, entity);
     add_details(registry, entity, record);
     return record;
+}
+
+Json export_accounts(Registry& registry, const Json& params) {
+    Json page = list<Account>(registry, params);
+    for (Json& record : page) record = to_record(registry.get<Account>(record["id"].get<std::string>()));
+    return page;
 }
 
 Json list_raised(Registry& registry, const Json& params) {
@@ -149,6 +162,13 @@ const Method* find_method(std::string_view name) {
         {"bearer.remove", removing(&Registry::remove_bearer)},
         {"bearer.list", {list<Bearer>, read}},
         {"bearer.show", {show<Bearer>, read}},
+        {"account.add", change([](Registry& registry, const Json& params) {
+             registry.put(account_from(params, registry.config().sip.realm));
+         })},
+        {"account.remove", removing(&Registry::remove_account)},
+        {"account.list", {list<Account>, read}},
+        {"account.show", {show<Account>, read}},
+        {"account.export", {export_accounts, read}},
         {"set", adding<Override>()},
         {"unset", removing(&Registry::remove_override, "key")},
         {"get", {get_settings, read}},

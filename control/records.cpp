@@ -1,5 +1,6 @@
 #include "control/records.hpp"
 
+#include "common/digest.hpp"
 #include "common/error.hpp"
 #include "common/text.hpp"
 #include "common/tuning.hpp"
@@ -28,6 +29,20 @@ Priority priority_in(const Params& params) {
     return params.flag("priority") ? Priority::emergency : Priority::normal;
 }
 
+constexpr std::array<std::string_view, 3> service_names{"any", "mcptt", "mcdata"};
+constexpr std::array<const char*, 3> service_id_fields{"service_ids", "mcptt_ids", "mcdata_ids"};
+
+Discovery discovery_from(const Json& record) {
+    const Params params(record, {"account", "service", "available", "shared_with", "periodicity", "tag", "contact"});
+    return {params.text("account"),
+            parse_service(params.text("service")),
+            params.flag("available"),
+            params.texts("shared_with"),
+            static_cast<uint32_t>(params.number("periodicity", 1, max_lifetime_seconds, 1)),
+            params.text("tag"),
+            params.text("contact")};
+}
+
 std::string parse_tmgi(std::string_view text) {
     const std::vector<uint8_t> bytes = from_hex(text.starts_with("0x") ? text.substr(2) : text);
     if (bytes.size() != 3 && bytes.size() != 6) {
@@ -38,6 +53,16 @@ std::string parse_tmgi(std::string_view text) {
 
 }  // namespace
 
+std::string_view name(Service service) {
+    return service_names[static_cast<size_t>(service)];
+}
+
+Service parse_service(std::string_view text) {
+    const auto* const found = std::find(service_names.begin(), service_names.end(), text);
+    if (found == service_names.end()) throw Error("{} is not a service; choose mcptt or mcdata", quote(text));
+    return static_cast<Service>(found - service_names.begin());
+}
+
 std::vector<std::string> texts_of(const std::vector<Ip>& addresses) {
     std::vector<std::string> texts;
     texts.reserve(addresses.size());
@@ -47,7 +72,7 @@ std::vector<std::string> texts_of(const std::vector<Ip>& addresses) {
 
 template <>
 User from_record(const Json& record) {
-    const Params params(record, {"id", "addresses", "groups", "priority", "listening", "expires"});
+    const Params params(record, {"id", "addresses", "groups", "priority", "listening", "expires", "discovery"});
     User user;
     user.id = params.text("id");
     user.addresses = addresses_in(params);
@@ -55,6 +80,8 @@ User from_record(const Json& record) {
     user.listening = params.texts("listening");
     user.priority = priority_in(params);
     user.lifetime = static_cast<Nanos>(params.number("expires", 1, max_lifetime_seconds, 0)) * second;
+    if (const Json* discovery = params.find("discovery"))
+        user.discovery = std::make_shared<const Discovery>(discovery_from(*discovery));
     return user;
 }
 
@@ -66,18 +93,26 @@ Json to_record(const User& user) {
     record["priority"] = name(user.priority);
     if (!user.listening.empty()) record["listening"] = user.listening;
     if (user.lifetime != 0) record["expires"] = user.lifetime / second;
+    if (const Discovery* said = user.discovery.get()) {
+        record["discovery"] = {{"account", said->account},         {"service", name(said->service)},
+                               {"available", said->available},     {"shared_with", said->shared_with},
+                               {"periodicity", said->periodicity}, {"tag", said->tag},
+                               {"contact", said->contact}};
+    }
     return record;
 }
 
 template <>
 Group from_record(const Json& record) {
-    const Params params(record, {"id", "addresses", "bearers", "delivery", "tunnel_port"});
+    const Params params(record, {"id", "addresses", "bearers", "delivery", "tunnel_port", "service", "learned"});
     Group group;
     group.id = params.text("id");
     group.addresses = addresses_in(params);
     group.bearers = params.texts("bearers");
     group.delivery = parse_delivery(params.text_or("delivery", "auto"));
     group.tunnel_port = static_cast<uint16_t>(params.number("tunnel_port", 1, UINT16_MAX, 0));
+    group.service = parse_service(params.text_or("service", "any"));
+    group.learned = params.flag("learned");
     return group;
 }
 
@@ -85,6 +120,8 @@ Json to_record(const Group& group) {
     return {{"id", group.id},
             {"addresses", texts_of(group.addresses)},
             {"bearers", group.bearers},
+            {"service", name(group.service)},
+            {"learned", group.learned},
             {"delivery", delivery_names[static_cast<size_t>(group.delivery)]},
             {"tunnel_port", group.tunnel_port != 0 ? Json(group.tunnel_port) : Json()}};
 }
@@ -119,6 +156,58 @@ Override from_record(const Json& record) {
 
 Json to_record(const Override& setting) {
     return {{"key", setting.id}, {"value", setting.value}};
+}
+
+template <>
+Account from_record(const Json& record) {
+    const Params params(record, {"id", "realm", "ha1", "service_ids", "mcptt_ids", "mcdata_ids", "groups",
+                                 "deny_service", "deny_sharing", "allow_priority"});
+    Account account;
+    account.id = params.text("id");
+    account.realm = params.text("realm");
+    account.ha1 = lower(params.text("ha1"));
+    if (account.ha1.size() != 32 || account.ha1.find_first_not_of("0123456789abcdef") != std::string::npos)
+        throw Error("ha1 has 32 hexadecimal digits");
+    for (size_t service = 0; service < service_id_fields.size(); service++) {
+        for (const std::string& id : params.texts(service_id_fields[service]))
+            account.service_ids[id] = static_cast<Service>(service);
+    }
+    account.groups = params.texts("groups");
+    account.allow_service = !params.flag("deny_service");
+    account.allow_sharing = !params.flag("deny_sharing");
+    account.allow_priority = params.flag("allow_priority");
+    return account;
+}
+
+Account account_from(Json record, const std::string& realm) {
+    constexpr size_t longest_password = 1024;
+    if (!record.is_object() || record.contains("password") == record.contains("ha1"))
+        throw Error("an account needs a password; add --password-stdin");
+    if (!record.contains("realm")) record["realm"] = realm;
+    if (record.contains("password")) {
+        const Json secret = {{"id", record["id"]}, {"realm", record["realm"]}, {"password", record["password"]}};
+        const Params params(secret, {"id", "realm", "password"});
+        const std::string& password = params.text("password");
+        if (password.empty() || password.size() > longest_password)
+            throw Error("a password has 1 to {} bytes", longest_password);
+        record["ha1"] = digest_ha1(params.text("id"), params.text("realm"), password);
+        record.erase("password");
+    }
+    return from_record<Account>(record);
+}
+
+Json to_record(const Account& account) {
+    Json record = {{"id", account.id},
+                   {"realm", account.realm},
+                   {"ha1", account.ha1},
+                   {"groups", account.groups},
+                   {"deny_service", !account.allow_service},
+                   {"deny_sharing", !account.allow_sharing},
+                   {"allow_priority", account.allow_priority}};
+    for (const char* field : service_id_fields) record[field] = Json::array();
+    for (const auto& [id, service] : account.service_ids)
+        record[service_id_fields[static_cast<size_t>(service)]].push_back(id);
+    return record;
 }
 
 }  // namespace iops

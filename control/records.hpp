@@ -21,6 +21,10 @@ struct Kind<Bearer> {
     static constexpr std::string_view name = "bearer";
 };
 template <>
+struct Kind<Account> {
+    static constexpr std::string_view name = "account";
+};
+template <>
 struct Kind<Override> {
     static constexpr std::string_view name = "setting";
 };
@@ -36,11 +40,19 @@ template <>
 Bearer from_record(const Json& record);
 template <>
 Override from_record(const Json& record);
+template <>
+Account from_record(const Json& record);
+/// The same, for a record that may hold a password in place of its digest.
+Account account_from(Json record, const std::string& realm);
 
 Json to_record(const User& user);
 Json to_record(const Group& group);
 Json to_record(const Bearer& bearer);
 Json to_record(const Override& setting);
+Json to_record(const Account& account);
+
+std::string_view name(Service service);
+Service parse_service(std::string_view text);
 
 std::vector<std::string> texts_of(const std::vector<Ip>& addresses);
 

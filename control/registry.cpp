@@ -10,10 +10,8 @@
 namespace iops {
 namespace {
 
-template <class T>
-void check_id(const T& entity) {
-    const std::string& id = entity.id;
-    if (id.empty() || id.size() > max_id_bytes) throw Error("a {}'s ID has 1 to {} bytes", Kind<T>::name, max_id_bytes);
+void check_id(const std::string& id) {
+    if (id.empty() || id.size() > max_id_bytes) throw Error("an ID has 1 to {} bytes", max_id_bytes);
     if (printable(id) != id || trim(id) != id) {
         throw Error("the ID {} has a control character, broken UTF-8, or a space at one end", quote(id));
     }
@@ -44,9 +42,10 @@ const T& Registry::get(std::string_view id) const {
 template const User& Registry::get(std::string_view) const;
 template const Group& Registry::get(std::string_view) const;
 template const Bearer& Registry::get(std::string_view) const;
+template const Account& Registry::get(std::string_view) const;
 
 void Registry::put(User user) {
-    check_id(user);
+    check_id(user.id);
     remove_repeats(user.addresses, max_user_addresses, "addresses for a user");
     remove_repeats(user.groups, max_user_groups, "groups for a user");
     remove_repeats(user.listening, max_bearers, "bearers");
@@ -55,7 +54,9 @@ void Registry::put(User user) {
     for (const std::string& bearer : user.listening) std::ignore = get<Bearer>(bearer);
     user.deadline = 0;
     replace(std::move(user));
-    check_capacity(std::get<Change<User>>(journal_.back()).subject());
+    const Change<User> change = std::get<Change<User>>(journal_.back());
+    check_capacity(*change.after);
+    if (change.before) forget_unused_groups(*change.before);
 }
 
 void Registry::check_addresses(const User& user) const {
@@ -89,7 +90,7 @@ void Registry::check_capacity(const User& user) const {
 }
 
 void Registry::put(Group group) {
-    check_id(group);
+    check_id(group.id);
     remove_repeats(group.addresses, 2, "addresses for a group");
     remove_repeats(group.bearers, table::max_group_bearers, "bearers for a group");
     if (group.addresses.empty()) throw Error("a group needs an address; add --address IP");
@@ -115,7 +116,7 @@ void Registry::put(Group group) {
 }
 
 void Registry::put(Bearer bearer) {
-    check_id(bearer);
+    check_id(bearer.id);
     if (bearer.to.address.is_unspecified() || any_contains(config_.pools.application, bearer.to.address)) {
         throw Error("{} cannot be a bearer's endpoint; give the address of the BM-SC or MB-UPF", bearer.to.text());
     }
@@ -139,7 +140,73 @@ void Registry::put(Override setting) {
 }
 
 void Registry::remove_user(std::string_view id) {
-    apply<User>({find<User>(get<User>(id).id), nullptr});
+    drop_user(find<User>(get<User>(id).id), false);
+}
+
+void Registry::drop_user(const Ref<User>& user, bool expired) {
+    apply<User>({user, nullptr, expired});
+    forget_unused_groups(*user);
+}
+
+void Registry::forget_unused_groups(const User& left) {
+    for (const std::string& id : left.groups) {
+        const Ref<Group> group = find<Group>(id);
+        if (group->learned && roster(*group).members == 0) apply<Group>({group, nullptr});
+    }
+}
+
+void Registry::renew(std::string_view id) {
+    User user = get<User>(id);
+    user.deadline = 0;
+    replace(std::move(user));
+    std::get<Change<User>>(journal_.back()).renewal = true;
+}
+
+void Registry::put(Account account) {
+    check_id(account.id);
+    remove_repeats(account.groups, max_user_groups, "groups for an account");
+    std::for_each(account.groups.begin(), account.groups.end(), check_id);
+    if (account.service_ids.empty() || account.service_ids.size() > max_service_ids) {
+        throw Error("an account has 1 to {} service IDs; add --service-id ID", max_service_ids);
+    }
+    for (const auto& [id, service] : account.service_ids) {
+        check_id(id);
+        if (const Account* owner = account_of(id); owner != nullptr && owner->id != account.id) {
+            throw Error(Fault::conflict, "{} already belongs to the account {}", quote(id), quote(owner->id));
+        }
+    }
+    if (const Ref<Account> before = find<Account>(account.id)) conform_users(*before, &account);
+    replace(std::move(account));
+    if (all<Account>().size() > config_.max_users) {
+        throw Error(Fault::limit, "the limit is {} accounts; raise dataplane.max_users", config_.max_users);
+    }
+}
+
+void Registry::remove_account(std::string_view id) {
+    const Ref<Account> account = find<Account>(get<Account>(id).id);
+    conform_users(*account, nullptr);
+    apply<Account>({account, nullptr});
+}
+
+void Registry::conform_users(const Account& before, const Account* after) {
+    for (const auto& [id, service] : before.service_ids) {
+        const Ref<User> known = find<User>(id);
+        if (!known || !known->discovery) continue;
+        if (after == nullptr || !after->allow_service || !after->service_ids.contains(id) ||
+            !go_together(after->service_ids.at(id), known->service())) {
+            drop_user(known, false);
+            continue;
+        }
+        User user = *known;
+        Discovery discovery = *known->discovery;
+        discovery.available = discovery.available && after->allow_sharing;
+        user.discovery = std::make_shared<const Discovery>(std::move(discovery));
+        if (!after->allow_priority) user.priority = Priority::normal;
+        std::erase_if(user.groups,
+                      [&](const std::string& group) { return !after->groups.empty() && !has(after->groups, group); });
+        replace(std::move(user));
+        forget_unused_groups(*known);
+    }
 }
 
 void Registry::remove_group(std::string_view id) {
@@ -185,8 +252,7 @@ void Registry::set_listening(std::string_view id, const std::string& bearer, boo
 }
 
 void Registry::expire(size_t most) {
-    for (; most > 0 && has_expired_users(); most--)
-        apply<User>({find<User>(deadlines_.begin()->second->id), nullptr, true});
+    for (; most > 0 && has_expired_users(); most--) drop_user(find<User>(deadlines_.begin()->second->id), true);
 }
 
 }  // namespace iops

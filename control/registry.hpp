@@ -19,10 +19,11 @@ struct Change {
     Ref<T> before;  ///< null: it was added
     Ref<T> after;   ///< null: it was removed
     bool expired = false;
+    bool renewal = false;  ///< only the deadline moved, and that is not stored
 
     [[nodiscard]] const T& subject() const { return after ? *after : *before; }
 };
-using AnyChange = std::variant<Change<User>, Change<Group>, Change<Bearer>, Change<Override>>;
+using AnyChange = std::variant<Change<User>, Change<Group>, Change<Bearer>, Change<Override>, Change<Account>>;
 
 template <class T>
 using ById = std::map<std::string_view, Ref<T>>;
@@ -62,6 +63,8 @@ public:
     void put(Group group);
     void put(Bearer bearer);
     void put(Override setting);
+    /// Its discovered users lose whatever it no longer allows.
+    void put(Account account);
     /// Takes back what the store held, even if today's configuration would refuse it.
     template <class T>
     void restore(T entity) {
@@ -75,6 +78,10 @@ public:
     void remove_group(std::string_view id);
     /// Its listeners go back to unicast.
     void remove_bearer(std::string_view id);
+    /// Its users stop being discovered.
+    void remove_account(std::string_view id);
+    /// Starts the user's lifetime again.
+    void renew(std::string_view id);
     void remove_override(std::string_view key);
     void set_priority(std::string_view id, Priority priority);
     void set_listening(std::string_view id, const std::string& bearer, bool listening);
@@ -97,6 +104,7 @@ public:
 
     [[nodiscard]] std::span<const User* const> users_at(const Ip& address) const;
     [[nodiscard]] std::optional<Priority> priority_at(const Ip& address) const;
+    [[nodiscard]] const Account* account_of(std::string_view service_id) const;
     [[nodiscard]] const Group* group_at(const Ip& address) const;
     [[nodiscard]] const Roster& roster(const Group& group) const { return rosters_.at(group.id); }
     [[nodiscard]] std::vector<const User*> members(const Group& group) const;
@@ -119,20 +127,25 @@ private:
     void exchange(const Ref<T>& before, const Ref<T>& after);
     void relink(const User* before, const User* after);
     void relink(const Group* before, const Group* after);
+    void relink(const Account* before, const Account* after);
     void relink(const Entity* before, const Entity* after);
     void reseat(const Ip& address, std::string_view group_id);
+    void drop_user(const Ref<User>& user, bool expired);
+    void forget_unused_groups(const User& left);
+    void conform_users(const Account& before, const Account* after);
     void check_addresses(const User& user) const;
     void check_capacity(const User& user) const;
 
     const Config& config_;
     Nanos now_ = 0;
     int64_t next_row_ = 1;
-    std::tuple<ById<User>, ById<Group>, ById<Bearer>, ById<Override>> entities_;
+    std::tuple<ById<User>, ById<Group>, ById<Bearer>, ById<Override>, ById<Account>> entities_;
     std::unordered_map<Ip, std::vector<const User*>, IpHash> users_by_address_;
     std::array<size_t, 2> address_counts_{};
     std::map<Ip, const Group*> groups_by_address_;
     std::map<std::string, Roster, std::less<>> rosters_;
     std::set<std::pair<Nanos, const User*>> deadlines_;
+    std::map<std::string_view, const Account*> accounts_by_service_id_;
     std::set<std::string> raised_;
     std::vector<AnyChange> journal_;
     Stale stale_;

@@ -35,6 +35,7 @@ IOPS_INSTANTIATE(User)
 IOPS_INSTANTIATE(Group)
 IOPS_INSTANTIATE(Bearer)
 IOPS_INSTANTIATE(Override)
+IOPS_INSTANTIATE(Account)
 #undef IOPS_INSTANTIATE
 
 void Registry::roll_back(size_t length) {
@@ -95,6 +96,20 @@ void Registry::relink(const Group* before, const Group* after) {
     for (const Ip& address : after->addresses) groups_by_address_[address] = after;
     stale_.group_addresses.insert(after->addresses.begin(), after->addresses.end());
     for (const Seat& seat : rosters_[after->id].seats) reseat(seat.address, after->id);  // its bearers may be others
+}
+
+void Registry::relink(const Account* before, const Account* after) {
+    if (before != nullptr) {
+        for (const auto& [id, service] : before->service_ids) accounts_by_service_id_.erase(id);
+    }
+    if (after != nullptr) {
+        for (const auto& [id, service] : after->service_ids) accounts_by_service_id_.emplace(id, after);
+    }
+}
+
+const Account* Registry::account_of(std::string_view service_id) const {
+    const auto found = accounts_by_service_id_.find(service_id);
+    return found != accounts_by_service_id_.end() ? found->second : nullptr;
 }
 
 void Registry::relink(const Entity* /*before*/, const Entity* /*after*/) {

@@ -40,6 +40,7 @@ Store::Store(const std::string& directory, Registry& registry) : path_(directory
     verify();
     // In this order, so that each entity finds those that it names.
     size_t loaded = load<Override>(registry);
+    loaded += load<Account>(registry);
     loaded += load<Bearer>(registry);
     loaded += load<Group>(registry);
     loaded += load<User>(registry);
@@ -56,7 +57,8 @@ Store::Store(const std::string& directory, Registry& registry) : path_(directory
 void Store::create(const std::string& directory) {
     const std::string draft = path_ + ".new";
     for (const char* suffix : {"", "-journal", "-wal", "-shm"}) unlink((draft + suffix).c_str());
-    for (const char* suffix : {"-wal", "-shm"}) rename((path_ + suffix).c_str(), (path_ + suffix + ".orphan").c_str());
+    for (const char* suffix : {"-wal", "-shm"})
+        std::ignore = rename((path_ + suffix).c_str(), (path_ + suffix + ".orphan").c_str());
     if (!Fd(::open(draft.c_str(), O_WRONLY | O_CREAT | O_CLOEXEC, 0600)))
         throw system_failure("cannot create {}", draft);
     open(draft, SQLITE_OPEN_READWRITE);
@@ -112,6 +114,10 @@ size_t Store::load(Registry& registry) {
 }
 
 void Store::save(const std::vector<AnyChange>& changes) {
+    const auto is_renewal = [](const AnyChange& any) {
+        return std::visit([](const auto& change) { return change.renewal; }, any);
+    };
+    if (std::all_of(changes.begin(), changes.end(), is_renewal)) return;
     try {
         query("BEGIN IMMEDIATE");
         for (const AnyChange& any : changes) std::visit([this](const auto& change) { this->write(change); }, any);
@@ -126,6 +132,7 @@ void Store::save(const std::vector<AnyChange>& changes) {
 
 template <class T>
 void Store::write(const Change<T>& change) {
+    if (change.renewal) return;
     const Statement& statement = change.after ? upsert_ : delete_;
     const std::string body = change.after ? to_line(to_record(*change.after)) : "";
     sqlite3_reset(statement.get());

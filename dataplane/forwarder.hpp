@@ -54,7 +54,7 @@ private:
     void attach_table();
     void read_note();
     void route_bearers(Site& site);
-    void publish(Site site);
+    void publish(Site next);
     void release_old_sites();
     void answer_waiters();
 

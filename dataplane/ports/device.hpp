@@ -34,8 +34,8 @@ public:
 
     [[nodiscard]] uint16_t id() const { return id_; }
     [[nodiscard]] std::string_view driver() const { return info_.driver_name; }
-    [[nodiscard]] unsigned receive_queues() const { return receive_queues_; }
-    [[nodiscard]] unsigned transmit_queues() const { return transmit_queues_; }
+    [[nodiscard]] uint16_t receive_queues() const { return receive_queues_; }
+    [[nodiscard]] uint16_t transmit_queues() const { return transmit_queues_; }
     [[nodiscard]] bool offloads_udp() const { return offloads_udp_; }
     [[nodiscard]] Mac mac() const;
     [[nodiscard]] bool link_is_up() const;

@@ -39,9 +39,10 @@ void plan_index(IndexHeader& index, uint64_t entries, uint64_t& offset) {
     std::vector<uint64_t> sizes{std::max(smallest, round_up(entries * 8, per_eight_buckets) / per_eight_buckets)};
     while (sizes.back() / 2 >= smallest && sizes.size() < IndexHeader::max_levels) sizes.push_back(sizes.back() / 2);
     index.level_count = 0;
-    for (auto size = sizes.rbegin(); size != sizes.rend(); ++size) {
-        index.levels[index.level_count++] = {offset, *size};
-        offset += round_up(*size * (line_bytes + 1), line_bytes);
+    std::reverse(sizes.begin(), sizes.end());
+    for (const uint64_t size : sizes) {
+        index.levels[index.level_count++] = {offset, size};
+        offset += round_up(size * (line_bytes + 1), line_bytes);
     }
 }
 

@@ -12,9 +12,8 @@ FORMS = {
     "plain": PLAIN.encode(),
     "byte-order mark and CRLF": PLAIN.replace("\n", "\r\n").encode("utf-8-sig"),
     "old Mac line ends": PLAIN.replace("\n", "\r").encode(),
-    "UTF-16 with tabs": "id\taddress\tgroups\tpriority\nZoë\t10.45.0.2 fd00:45::2\tfire,Medic Team\t1\nbob\t10.45.0.3".encode(
-        "utf-16"
-    ),
+    "UTF-16 with tabs": "id\taddress\tgroups\tpriority\n"
+    "Zoë\t10.45.0.2 fd00:45::2\tfire,Medic Team\t1\nbob\t10.45.0.3".encode("utf-16"),
     "UTF-16 with no mark": PLAIN.encode("utf-16-be"),
     "windows-1252": PLAIN.encode("cp1252"),
     "typed by hand": (

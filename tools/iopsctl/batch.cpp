@@ -141,7 +141,10 @@ int run_batch(Shell& shell, const Command& command, Json params) {
             if (words.empty()) continue;
             Invocation invocation = parse(words, shell);
             if (invocation.command == &command) throw Error("a batch cannot run another");
-            if (invocation.command != nullptr && !invocation.command->run) {
+            const bool asks = invocation.params.contains("password_stdin");
+            if (asks && params["file"] == "-")
+                throw Error("standard input holds the batch; use `account import`, or --ha1");
+            if (invocation.command != nullptr && !invocation.command->run && !asks) {
                 sender.add(reader.number(), invocation);
                 continue;
             }

@@ -94,6 +94,8 @@ void add_groups(std::vector<Command>& all) {
           listed_by(option("--bearer", "NAME", "bearers", "A bearer that can carry it", Kind::many), "bearer.list"),
           one_of(option("--delivery", "MODE", "delivery", "Who gets copies (default: auto)"),
                  {"auto", "unicast", "bearer", "both"}),
+          one_of(option("--service", "SERVICE", "service", "The only service whose users may join over SIP"),
+                 {"mcptt", "mcdata", "any"}),
           option("--tunnel-port", "PORT", "tunnel_port", "Send unicast copies whole, inside UDP to this port")},
          "group add sip:fire@iops.example --address 239.1.0.1 --bearer cell1"});
     add_list_show_remove(all, "group", "sip:fire@iops.example",
@@ -116,6 +118,41 @@ void add_bearers(std::vector<Command>& all) {
                    "bearer add cell1 --to 10.201.0.9:5000"});
     add_list_show_remove(all, "bearer", "cell1", {{"NAME", "id"}, {"TO", "to"}, {"TMGI", "tmgi"}, {"RATE", "rate"}},
                          "Remove a bearer; its listeners go back to unicast");
+}
+
+void add_accounts(std::vector<Command>& all) {
+    all.push_back(
+        {"account add",
+         "Add an account for SIP discovery, or replace the one with that name",
+         {word("NAME", "id", "The IOPS MC ID, which is the digest user name", "account.list"),
+          flag("--password-stdin", "password_stdin", "Read the password from standard input"),
+          option("--service-id", "ID", "service_ids", "An ID that it may publish, for either service", Kind::many),
+          option("--mcptt-id", "ID", "mcptt_ids", "The same, for MCPTT only", Kind::many),
+          option("--mcdata-id", "ID", "mcdata_ids", "The same, for MCData only", Kind::many),
+          listed_by(option("--group", "ID", "groups", "A group that it may join (default: any)", Kind::many),
+                    "group.list"),
+          flag("--allow-priority", "allow_priority", "It may ask for priority state"),
+          flag("--deny-sharing", "deny_sharing", "Its address is never shown to others"),
+          flag("--deny-service", "deny_service", "It may not use IOPS at all"),
+          option("--ha1", "HEX", "ha1", "In place of a password: its digest, as export writes it"),
+          option("--realm", "REALM", "realm", "The realm of that digest (default: sip.realm)")},
+         "account add alice --password-stdin --service-id sip:alice@iops.example --allow-priority"});
+    all.push_back(
+        {"account import",
+         "Add all the accounts of a CSV file, or none",
+         {word("FILE", "file", "With the columns name, password, service ids, groups, priority, sharing, service"),
+          option("--encoding", "NAME", "encoding",
+                 "The code page of a file that is not Unicode (default: windows-1252)")},
+         "account import accounts.csv",
+         run_import});
+    add_list_show_remove(all, "account", "alice",
+                         {{"NAME", "id"},
+                          {"SERVICE IDS", "service_ids"},
+                          {"MCPTT IDS", "mcptt_ids"},
+                          {"MCDATA IDS", "mcdata_ids"},
+                          {"PRIORITY", "allow_priority"},
+                          {"GROUPS", "groups"}},
+                         "Remove an account, and end its users' discovery");
 }
 
 void add_tuning(std::vector<Command>& all) {
@@ -192,6 +229,7 @@ std::vector<Command> list_commands() {
     add_users(all);
     add_groups(all);
     add_bearers(all);
+    add_accounts(all);
     all.push_back({"batch",
                    "Run a file of commands, one a line, stopping at the first that fails",
                    {word("FILE", "file", "The file; - is standard input")},
@@ -216,8 +254,10 @@ const std::vector<Command>& commands() {
 }
 
 std::string topic_summary(std::string_view topic) {
-    static const std::map<std::string_view, std::string> summaries{
-        {"user", "Discovered users"}, {"group", "Groups and how they are delivered"}, {"bearer", "Broadcast bearers"}};
+    static const std::map<std::string_view, std::string> summaries{{"user", "Discovered users"},
+                                                                   {"group", "Groups and how they are delivered"},
+                                                                   {"bearer", "Broadcast bearers"},
+                                                                   {"account", "Who may be discovered over SIP"}};
     return summaries.at(topic);
 }
 

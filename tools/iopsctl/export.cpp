@@ -43,9 +43,11 @@ void write_all(Shell& shell, FILE* out) {
     for (const Json& setting : shell.call("get")) {
         if (setting["source"] == "set") write("set", setting);
     }
+    shell.for_each("account.export", [&](const Json& account) { write("account add", account); });
     shell.for_each("bearer.list", [&](const Json& bearer) { write("bearer add", bearer); });
     shell.for_each("group.list", [&](const Json& group) { write("group add", group); });
     shell.for_each("user.list", [&](Json& user) {
+        if (user.contains("discovery")) return;  // it will announce itself again
         const Json priority = std::exchange(user["priority"], user["priority"] == "emergency");
         write("user add", user);
         if (priority == "imminent-peril") write("user priority", {{"id", user["id"]}, {"priority", priority}});

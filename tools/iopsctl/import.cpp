@@ -1,4 +1,4 @@
-// `iopsctl user import`: a roster from CSV, all of it or none.
+// `iopsctl user import` and `account import`: a roster from CSV, all of it or none.
 #include <set>
 #include <unordered_map>
 
@@ -25,13 +25,14 @@ public:
     }
 
     /// A name may hold a space or a semicolon, so a cell is split only as far as is needed to find groups.
-    void add_from(const std::string& text, std::vector<std::string>& groups,
+    void add_from(const std::string& text, std::vector<std::string>& groups, bool may_be_unknown = false,
                   std::string_view separators = ",;|\n") const {
         if (exact_.contains(text)) return groups.push_back(text);
         if (by_lower_case_.count(lower(text)) == 1) return groups.push_back(by_lower_case_.find(lower(text))->second);
+        if (separators.empty() && may_be_unknown) return groups.push_back(text);  // it may be learned later
         if (separators.empty()) throw Error("there is no group {}; add it first with `iopsctl group add`", quote(text));
         for (const std::string& part : split_cell(text, separators))
-            add_from(part, groups, separators == " \t" ? "" : " \t");
+            add_from(part, groups, may_be_unknown, separators == " \t" ? "" : " \t");
     }
 
 private:
@@ -71,7 +72,41 @@ Json user_record(const std::vector<std::string>& cells, const GroupNames& known)
     return {{"id", cells[0]}, {"addresses", addresses}, {"groups", groups}, {"priority", name(priority_of(cells[3]))}};
 }
 
-Importer importer_for(const Command& /*command*/) {
+bool is_allowed(const std::string& cell, bool otherwise) {
+    const std::optional<bool> said = cell.empty() ? otherwise : yes_or_no(cell);
+    if (!said) throw Error("{} is neither yes nor no", quote(cell));
+    return *said;
+}
+
+Json account_record(const std::vector<std::string>& cells, const GroupNames& known) {
+    const auto ids = [&](size_t column) { return split_cell(cells[column], ",;| \t\n"); };
+    std::vector<std::string> groups;
+    known.add_from(cells[5], groups, true);
+    return {{"id", cells[0]},
+            {"password", cells[1]},
+            {"service_ids", ids(2)},
+            {"mcptt_ids", ids(3)},
+            {"mcdata_ids", ids(4)},
+            {"groups", groups},
+            {"allow_priority", is_allowed(cells[6], false)},
+            {"deny_sharing", !is_allowed(cells[7], true)},
+            {"deny_service", !is_allowed(cells[8], true)}};
+}
+
+Importer importer_for(const Command& command) {
+    if (command.words.starts_with("account")) {
+        return {"account",
+                {{{"name", "account", "id"}, true},
+                 {{"password"}, true},
+                 {{"service ids", "service id"}},
+                 {{"mcptt ids", "mcptt id"}},
+                 {{"mcdata ids", "mcdata id"}},
+                 {{"groups", "group"}},
+                 {{"priority", "allow priority"}},
+                 {{"sharing", "allow sharing"}},
+                 {{"service", "allow service"}}},
+                account_record};
+    }
     return {"user",
             {{{"id", "user id", "user"}, true},
              {{"address", "addresses", "ip address", "ip"}, true},

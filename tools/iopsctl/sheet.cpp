@@ -84,7 +84,8 @@ struct Header {
 
 std::string column_name(const std::string& cell) {
     std::string name = lower(cell);
-    std::replace(name.begin(), name.end(), '_', ' ');
+    std::replace_if(
+        name.begin(), name.end(), [](char letter) { return letter == '_' || letter == '-'; }, ' ');
     return name;
 }
 

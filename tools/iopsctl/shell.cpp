@@ -2,6 +2,7 @@
 
 #include <csignal>
 
+#include "common/text.hpp"
 #include "tools/iopsctl/command.hpp"
 
 namespace iops::ctl {
@@ -36,6 +37,7 @@ int execute(Shell& shell, Invocation invocation) {
     if (invocation.command == nullptr) return 0;
     const Command& command = *invocation.command;
     if (command.run) return command.run(shell, command, std::move(invocation.params));
+    if (invocation.params.erase("password_stdin") != 0) invocation.params["password"] = read_password();
     const Json result = shell.call(command.method(), invocation.params);
     if (shell.json) fmt::print("{}\n", to_line(result));
     return 0;

@@ -15,6 +15,7 @@ from dataclasses import dataclass, field
 from ipaddress import ip_address
 from pathlib import Path
 
+from .client import SIP_SERVER, Client
 from .forwarder import BUILD
 from .handset import Handset
 from .netns import LabError, require_root, run
@@ -40,6 +41,7 @@ class Stream:
 class Demo:
     def __init__(self, site: Site) -> None:
         self.site, self.handsets, self.forwarder = site, site.handsets, site.forwarder
+        self.clients: dict[str, Client] = {}
         self.failures = 0
 
     def ctl(self, line: str) -> None:
@@ -72,13 +74,22 @@ class Demo:
             print("    nobody got it")
         self.require(got == [(name, words.encode()) for name in hearers], f"expected it at: {hearers}")
 
+    def tell(self, name: str, action: str, expected: str) -> str:
+        """Have the handset's iops-ue do something, and print what it says."""
+        print(f"  {name}> {action}")
+        said = self.clients[name].tell(action, expected)
+        print("".join(f"    {line}\n" for line in said.splitlines()), end="")
+        return said
+
     def discovery(self) -> None:
-        print("\nThe crew is added")
+        print("\nThe crew's handsets run iops-ue, and are discovered over SIP")
         self.ctl(f"bearer add cell1 --to {BMSC}")
         self.ctl(f"group add {FIRE_ID} --address {FIRE} --bearer cell1")
         for name in CREW:
-            self.site.add_user(name, f"--group {FIRE_ID}" if name in CREW[:4] else "")
+            self.clients[name] = Client(self.site, name, f"--group={FIRE_ID}={FIRE}" if name in CREW[:4] else "")
         self.ctl("user list")
+        self.tell("alice", f"watch {FIRE_ID}", "has 3 other members")
+        self.require("50 of 50" in self.tell("alice", f"talk {self.handsets['bob'].id} 1", "talked"), "speech was lost")
 
     def calls(self) -> None:
         alice, bob, dave = (self.handsets[name] for name in ("alice", "bob", "dave"))
@@ -98,8 +109,8 @@ class Demo:
         alice, bob, carol, dave, erin, frank = (self.handsets[name] for name in CREW)
         print("\nOverload: erin sends five times what the radio can take")
         self.ctl("set sgi.rate 2mbit")
-        self.ctl(f"user priority {alice.id} emergency")
-        self.ctl(f"user priority {carol.id} imminent-peril")
+        self.tell("alice", "priority emergency", "priority is")
+        self.tell("carol", "priority imminent-peril", "priority is")
         streams = [
             Stream("emergency", alice, bob, 50, 73),
             Stream("imminent-peril", carol, dave, 50, 73),
@@ -115,7 +126,9 @@ class Demo:
                 f"{lost / stream.sent:>7.0%}{statistics.median(stream.delays or [0]) * 1000:>12.1f} ms"
             )
             self.require((lost > 0) == (stream is streams[-1]), "only the flood should lose packets")
-        self.forwarder.batch("unset sgi.rate", *(f"user priority {who.id} normal" for who in (alice, carol)))
+        self.forwarder.ctl("unset sgi.rate")
+        for name in ("alice", "carol"):
+            self.clients[name].tell("priority normal", "priority is")
 
 
 def run_streams(streams: list[Stream], seconds: float) -> None:
@@ -155,7 +168,7 @@ def main() -> int:
     site, kept = Site("iops", FOLDER), False
     try:
         print("Starting the site: handsets - core - SGi - forwarder - MB2-U - BM-SC")
-        site.build([*CREW, "mallory"])
+        site.build([*CREW, "mallory"], {"sip": {"listen": [SIP_SERVER]}})
         demo = Demo(site)
         demo.ctl("status")
         demo.discovery()

@@ -1,0 +1,55 @@
+#include "common/digest.hpp"
+
+#include <openssl/crypto.h>
+#include <openssl/hmac.h>
+#include <openssl/rand.h>
+
+#include <array>
+
+#include "common/error.hpp"
+#include "common/text.hpp"
+
+namespace iops {
+namespace {
+
+std::string md5(std::string_view text) {
+    static const EVP_MD* const algorithm = EVP_MD_fetch(nullptr, "MD5", nullptr);
+    std::array<uint8_t, 16> sum{};
+    if (EVP_Digest(text.data(), text.size(), sum.data(), nullptr, algorithm, nullptr) != 1)
+        throw Error(Fault::internal, "OpenSSL has no MD5");
+    return to_hex(sum);
+}
+
+}  // namespace
+
+std::string digest_ha1(std::string_view user, std::string_view realm, std::string_view password) {
+    return md5(fmt::format("{}:{}:{}", user, realm, password));
+}
+
+std::string digest_response(std::string_view ha1, const DigestInput& input) {
+    const std::string protection =
+        input.count.empty() ? "" : fmt::format("{}:{}:auth:", input.count, input.client_nonce);
+    return md5(fmt::format("{}:{}:{}{}", ha1, input.nonce, protection, md5(input.method + ":" + input.uri)));
+}
+
+std::string random_hex(size_t bytes) {
+    std::vector<uint8_t> random(bytes);
+    if (RAND_bytes(random.data(), static_cast<int>(bytes)) != 1)
+        throw Error(Fault::internal, "there is no source of randomness");
+    return to_hex(random);
+}
+
+std::string signature(std::string_view key, std::string_view text) {
+    std::array<uint8_t, 32> sum{};
+    if (HMAC(EVP_sha256(), key.data(), static_cast<int>(key.size()), reinterpret_cast<const uint8_t*>(text.data()),
+             text.size(), sum.data(), nullptr) == nullptr) {
+        throw Error(Fault::internal, "OpenSSL has no SHA-256");
+    }
+    return to_hex(std::span(sum).first(16));
+}
+
+bool same_secret(std::string_view a, std::string_view b) {
+    return a.size() == b.size() && CRYPTO_memcmp(a.data(), b.data(), a.size()) == 0;
+}
+
+}  // namespace iops

@@ -1,0 +1,22 @@
+// The arithmetic of digest authentication (RFC 2617), for both ends. All results are in hexadecimal.
+#pragma once
+
+#include <string>
+
+namespace iops {
+
+std::string digest_ha1(std::string_view user, std::string_view realm, std::string_view password);
+
+struct DigestInput {
+    std::string method, uri, nonce;
+    std::string count, client_nonce;  ///< both empty in the older form with no qop (RFC 2069)
+};
+std::string digest_response(std::string_view ha1, const DigestInput& input);
+
+std::string random_hex(size_t bytes);
+/// A keyed hash, for nonces that need no memory.
+std::string signature(std::string_view key, std::string_view text);
+/// In a time that does not depend on where they differ.
+bool same_secret(std::string_view a, std::string_view b);
+
+}  // namespace iops

@@ -1,0 +1,26 @@
+// Discovery responses that no request asked for: to a user who is late (TS 23.180 10.2.3 NOTE 3), and after a restart.
+#pragma once
+
+#include "control/sip/bodies.hpp"
+#include "control/sip/stack.hpp"
+
+namespace iops::sip {
+
+class Prompter {
+public:
+    Prompter(Stack& stack, const Registry& registry);
+
+    void on_change(const Change<User>& change);
+    /// Sends up to `most`. True if more are due now.
+    bool prompt(Nanos now, size_t most);
+
+private:
+    void send(const User& user, const char* status);
+
+    Stack& stack_;
+    std::string realm_;
+    std::set<std::pair<Nanos, Ref<User>>> due_;
+    std::vector<Ref<User>> restored_;  ///< those in priority state last, since they are taken from the end
+};
+
+}  // namespace iops::sip

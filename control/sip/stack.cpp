@@ -1,0 +1,261 @@
+#include "control/sip/stack.hpp"
+
+#include <sofia-sip/msg_addr.h>
+#include <sofia-sip/nta_stateless.h>
+#include <sofia-sip/nta_tport.h>
+#include <sofia-sip/sip_header.h>
+#include <sofia-sip/sip_status.h>
+#include <sofia-sip/su_log.h>
+#include <sofia-sip/tport.h>
+
+#include "common/error.hpp"
+#include "common/log.hpp"
+#include "common/socket_address.hpp"
+#include "common/text.hpp"
+
+// NOLINTNEXTLINE(bugprone-reserved-identifier): Sofia calls this after each reading of its clock.
+extern "C" void (*_su_time)(su_time_t*);
+
+namespace iops::sip {
+namespace {
+
+using Home = Handle<su_home_t, su_home_unref>;
+
+Home make_home() {
+    return Home(static_cast<su_home_t*>(su_home_new(sizeof(su_home_t))));
+}
+
+/// Sofia's timers run on the wall clock, which an isolated site may lack or step. Give it the monotonic one.
+void use_monotonic_time(su_time_t* time) {
+    constexpr Nanos start = 3'000'000'000 * second;  // some of its code takes a small time for none
+    const Nanos now = start + monotonic_now();
+    if (time != nullptr)
+        *time = {static_cast<unsigned long>(now / second), static_cast<unsigned long>(now % second / microsecond)};
+}
+
+/// Holds the text that a tag list points to.
+class ContentTags {
+public:
+    explicit ContentTags(const Content& content)
+        : headers_(join(content.headers, "\r\n")),
+          tags_{{{TAG_IF(!headers_.empty(), SIPTAG_HEADER_STR(headers_.c_str()))},
+                 {TAG_IF(!content.type.empty(), SIPTAG_CONTENT_TYPE_STR(content.type.c_str()))},
+                 {TAG_IF(!content.body.empty(), SIPTAG_PAYLOAD_STR(content.body.c_str()))},
+                 {TAG_END()}}} {}
+    [[nodiscard]] const tagi_t* get() const { return tags_.data(); }
+
+private:
+    std::string headers_;
+    std::array<tagi_t, 4> tags_;
+};
+
+const url_string_t* as_url(const std::string& text) {
+    return reinterpret_cast<const url_string_t*>(text.c_str());
+}
+
+std::string uri_for(std::string_view host_and_port, std::string_view transport) {
+    return fmt::format("sip:{};transport={}", host_and_port, transport);
+}
+
+}  // namespace
+
+std::string header_text(const void* header) {
+    if (header == nullptr) return {};
+    const Home home = make_home();
+    const char* text = sip_header_as_string(home.get(), static_cast<const sip_header_t*>(header));
+    return text != nullptr ? text : "";
+}
+
+std::string url_text(const url_t* url) {
+    const Home home = make_home();
+    const char* text = url_as_string(home.get(), url);
+    return text != nullptr ? text : "";
+}
+
+std::string_view body_of(const sip_t* message) {
+    if (message == nullptr || message->sip_payload == nullptr) return {};
+    return {message->sip_payload->pl_data, message->sip_payload->pl_len};
+}
+
+std::string quoted_string(std::string_view text) {
+    std::string quoted = "\"";
+    for (const char letter : printable(text)) {
+        if (letter == '"' || letter == '\\') quoted += '\\';
+        quoted += letter;
+    }
+    return quoted + '"';
+}
+
+std::string auth_parameter(const msg_auth_t* header, const char* name) {
+    const char* value = msg_params_find(header->au_params, name);
+    if (value == nullptr || value[0] != '"') return value != nullptr ? value : "";
+    const Home home = make_home();
+    const char* bare = msg_unquote_dup(home.get(), value);
+    return bare != nullptr ? bare : "";
+}
+
+Incoming::Incoming(nta_agent_t* agent, msg_t* message)
+    : agent_(agent),
+      message_(message),
+      sip_(sip_object(message)),
+      source_(endpoint_of(msg_addrinfo(message)->ai_addr)) {
+    const Handle<tport_t, tport_unref> arrival(nta_incoming_transport(agent, nullptr, message));
+    const tp_name_t* name =
+        tport_name(tport_is_secondary(arrival.get()) != 0 ? tport_parent(arrival.get()) : arrival.get());
+    transport_ = lower(name->tpn_proto);
+    const std::string_view host = name->tpn_host;
+    // On a wildcard address, the name that the sender used for us is all we know.
+    const bool wildcard = host == "0.0.0.0" || host == "[::]" || host == "*";
+    const char* called = sip_->sip_request->rq_url->url_host;
+    local_ = fmt::format("{}:{}", wildcard && called != nullptr ? called : host, name->tpn_port);
+}
+
+Incoming::~Incoming() {
+    if (transaction_ != nullptr) nta_incoming_destroy(transaction_);
+}
+
+void Incoming::keep() {
+    transaction_ = nta_incoming_create(agent_, nullptr, msg_ref_create(message_.get()), nullptr, TAG_END());
+    if (transaction_ == nullptr) throw std::bad_alloc();
+    if (sip_->sip_to->a_tag == nullptr) nta_incoming_tag(transaction_, nullptr);
+}
+
+void Incoming::answer(int status, const Content& content) {
+    const ContentTags tags(content);
+    if (transaction_ != nullptr) {
+        nta_incoming_treply(transaction_, status, sip_status_phrase(status), TAG_NEXT(tags.get()));
+    } else {
+        nta_msg_treply(agent_, msg_ref_create(message_.get()), status, sip_status_phrase(status), TAG_NEXT(tags.get()));
+    }
+}
+
+void Incoming::refuse(int status, std::string_view reason, Content content) {
+    content.headers.push_back("Warning: 399 iops " + quoted_string(reason));
+    answer(status, content);
+}
+
+std::string Incoming::return_route() const {
+    Endpoint target = source_;
+    const url_t* contact = sip_->sip_contact != nullptr ? sip_->sip_contact->m_url : nullptr;
+    if (transport_ == "udp" && contact != nullptr && contact->url_host != nullptr &&
+        sip_->sip_record_route == nullptr) {
+        try {
+            const Endpoint named = Endpoint::parse(
+                fmt::format("{}:{}", contact->url_host, contact->url_port != nullptr ? contact->url_port : "5060"));
+            if (named.address == source_.address) target = named;
+        } catch (const Error&) {
+            target = source_;  // a name, which we do not resolve
+        }
+    }
+    return uri_for(target.text(), transport_);
+}
+
+std::string Incoming::own_contact() const {
+    return "Contact: <" + uri_for(local_, transport_) + ">";
+}
+
+std::string Incoming::local_tag() const {
+    const char* tag = nta_incoming_gettag(transaction_);
+    return tag != nullptr ? tag : "";
+}
+
+Stack::Stack(OnRequest on_request) : on_request_(std::move(on_request)) {
+    _su_time = use_monotonic_time;
+    su_init();
+    su_log_redirect(
+        nullptr, [](void*, const char*, va_list) {}, nullptr);  // it would print what strangers send
+    root_ = su_root_create(nullptr);
+    const auto deliver = [](nta_agent_magic_t* self, nta_agent_t* agent, msg_t* message, sip_t* sip) {
+        if (sip->sip_request == nullptr || sip->sip_request->rq_method == sip_method_ack)
+            return msg_destroy(message), 0;
+        try {
+            reinterpret_cast<Stack*>(self)->on_request_(std::make_unique<Incoming>(agent, message));
+        } catch (const std::exception& error) {  // no exception may pass through C
+            log::error("a SIP request failed: {}", error.what());
+        }
+        return 0;
+    };
+    // The URL of all ones means "no transport yet".
+    agent_ = nta_agent_create(root_, reinterpret_cast<const url_string_t*>(intptr_t{-1}), deliver,
+                              reinterpret_cast<nta_agent_magic_t*>(this), NTATAG_MAXSIZE(max_message_bytes),
+                              NTATAG_UDP_MTU(max_message_bytes), NTATAG_SERVER_RPORT(1), NTATAG_USE_NAPTR(0),
+                              NTATAG_USE_SRV(0), NTATAG_EXTRA_100(0), NTATAG_CLIENT_RPORT(1), TAG_END());
+    if (agent_ == nullptr) throw system_failure("cannot start the SIP stack");
+}
+
+Stack::~Stack() {
+    nta_agent_destroy(agent_);
+    su_root_destroy(root_);
+    su_deinit();
+}
+
+void Stack::listen(const Endpoint& endpoint, std::string_view transport, const std::string& tls_dir) {
+    constexpr unsigned socket_bytes = 8 << 20;
+    constexpr unsigned half_a_message_ms = 30'000;
+    constexpr unsigned idle_ms = 3'600'000;
+    std::string address = endpoint.text();
+    if (endpoint.port == 0) address.back() = '*';
+    const std::string uri = transport == "tls" ? "sips:" + address : uri_for(address, transport);
+    // Version 1, the default, means TLS 1.0 and no other. 0 leaves the choice to OpenSSL.
+    if (nta_agent_add_tport(agent_, as_url(uri), TPTAG_TLS_VERSION(0), TPTAG_CERTIFICATE(tls_dir.c_str()),
+                            TPTAG_UDP_RMEM(socket_bytes), TPTAG_UDP_WMEM(socket_bytes), TPTAG_QUEUESIZE(1000),
+                            TPTAG_TIMEOUT(half_a_message_ms), TPTAG_IDLE(idle_ms), TAG_END()) != 0) {
+        throw system_failure("cannot listen for SIP over {} at {}{}", transport, endpoint.text(),
+                             transport == "tls" ? " with the key and certificate in " + tls_dir + "/agent.pem" : "");
+    }
+}
+
+void Stack::send(const Outgoing& request, OnResponse on_response) {
+    msg_t* message = nta_msg_create(agent_, 0);
+    const std::string line = fmt::format("{} {} SIP/2.0", request.method, request.uri);
+    const std::string sequence = fmt::format("{} {}", request.sequence, request.method);
+    const ContentTags tags(request.content);
+    if (sip_add_tl(message, sip_object(message), SIPTAG_REQUEST_STR(line.c_str()), SIPTAG_MAX_FORWARDS_STR("70"),
+                   SIPTAG_FROM_STR(request.from.c_str()), SIPTAG_TO_STR(request.to.c_str()),
+                   SIPTAG_CALL_ID_STR(request.call_id.c_str()), SIPTAG_CSEQ_STR(sequence.c_str()),
+                   TAG_NEXT(tags.get())) < 0) {
+        msg_destroy(message);
+        return on_response(400, nullptr);
+    }
+    const auto answered = [](nta_outgoing_magic_t* magic, nta_outgoing_t* transaction, const sip_t* response) {
+        const int status = nta_outgoing_status(transaction);
+        if (status < 200) return 0;
+        auto* sent = reinterpret_cast<Sent*>(magic);
+        try {
+            sent->on_response(status, response != nullptr && nta_sip_is_internal(response) == 0 ? response : nullptr);
+        } catch (const std::exception& error) {
+            log::error("a SIP response failed: {}", error.what());
+        }
+        sent->stack->sent_.erase(sent->place);
+        nta_outgoing_destroy(transaction);
+        return 0;
+    };
+    const auto place = sent_.insert(sent_.end(), {this, std::move(on_response)});
+    place->place = place;
+    if (nta_outgoing_mcreate(agent_, answered, reinterpret_cast<nta_outgoing_magic_t*>(&*place), as_url(request.route),
+                             message, TAG_END()) == nullptr) {
+        msg_destroy(message);
+        const OnResponse failed = std::move(place->on_response);
+        sent_.erase(place);
+        failed(503, nullptr);
+    }
+}
+
+void Stack::watch(int fd, std::function<void()> readable) {
+    su_wait_t wait{};
+    su_wait_create(&wait, fd, SU_WAIT_IN);
+    const auto ready = [](su_root_magic_t*, su_wait_t*, su_wakeup_arg_t* task) {
+        return (*static_cast<std::function<void()>*>(task))(), 0;
+    };
+    su_root_register(root_, &wait, ready, &watchers_.emplace_back(std::move(readable)), 0);
+}
+
+void Stack::step(Nanos wait) {
+    su_root_step(root_, static_cast<su_duration_t>(wait / millisecond));
+}
+
+std::string Stack::contact() const {
+    return "Contact: " + header_text(nta_agent_contact(agent_));
+}
+
+}  // namespace iops::sip

@@ -1,0 +1,114 @@
+// Sofia-SIP's transports and transactions, in C++ terms. Everything here is for one thread.
+#pragma once
+
+#include <sofia-sip/msg.h>
+#include <sofia-sip/nta.h>
+#include <sofia-sip/su_wait.h>
+
+#include <functional>
+#include <list>
+#include <vector>
+
+#include "common/address.hpp"
+#include "common/clock.hpp"
+#include "common/handle.hpp"
+
+namespace iops::sip {
+
+inline constexpr size_t max_message_bytes = 65000;
+
+struct Content {
+    std::vector<std::string> headers{};  ///< whole lines, like "Expires: 60"
+    std::string type{};
+    std::string body{};
+};
+
+/// The value of one of a message's headers, as it would be sent. Empty for null.
+std::string header_text(const void* header);
+std::string url_text(const url_t* url);
+std::string_view body_of(const sip_t* message);
+/// Text as a quoted-string (RFC 3261 25.1), made printable.
+std::string quoted_string(std::string_view text);
+/// The value of a parameter of an authentication header, without its quotes.
+std::string auth_parameter(const msg_auth_t* header, const char* name);
+
+/// A request that has come in. Answer it once.
+class Incoming {
+public:
+    Incoming(nta_agent_t* agent, msg_t* message);
+    Incoming(const Incoming&) = delete;
+    Incoming& operator=(const Incoming&) = delete;
+    ~Incoming();
+
+    /// Makes it a transaction, which absorbs retransmissions and can be answered later. Without this it leaves no
+    /// state behind, and must be answered before the handler returns.
+    void keep();
+    void answer(int status, const Content& content = {});
+    /// An answer that says why, in a Warning header.
+    void refuse(int status, std::string_view reason, Content content = {});
+
+    [[nodiscard]] const sip_t* operator->() const { return sip_; }
+    [[nodiscard]] const sip_t* get() const { return sip_; }
+    [[nodiscard]] const Endpoint& source() const { return source_; }
+    /// A URI for the sender: its Contact's port if that is on the same host and there is no connection, or else the
+    /// source. So nobody can have us send requests to a third party.
+    [[nodiscard]] std::string return_route() const;
+    /// Our own Contact header, as the sender reached us.
+    [[nodiscard]] std::string own_contact() const;
+    /// The tag that the answer's To header has. Only after `keep`.
+    [[nodiscard]] std::string local_tag() const;
+
+private:
+    nta_agent_t* agent_;
+    Handle<msg_t, msg_destroy> message_;
+    const sip_t* sip_;
+    Endpoint source_;
+    std::string transport_;
+    std::string local_;
+    nta_incoming_t* transaction_ = nullptr;
+};
+
+struct Outgoing {
+    std::string method;
+    std::string uri;
+    std::string route;  ///< where to send it
+    std::string from, to, call_id;
+    uint32_t sequence = 1;
+    Content content{};
+};
+
+class Stack {
+public:
+    using OnRequest = std::function<void(std::unique_ptr<Incoming>)>;
+    /// The final answer. It is null, with a status of ours, when none came.
+    using OnResponse = std::function<void(int status, const sip_t* response)>;
+
+    explicit Stack(OnRequest on_request);
+    Stack(const Stack&) = delete;
+    Stack& operator=(const Stack&) = delete;
+    ~Stack();
+
+    /// `transport` is "udp", "tcp" or "tls": Sofia reads a list of them from a dead stack frame. Port 0 is any. Throws
+    /// Error.
+    void listen(const Endpoint& endpoint, std::string_view transport, const std::string& tls_dir = {});
+    void send(const Outgoing& request, OnResponse on_response);
+    void watch(int fd, std::function<void()> readable);
+    /// Handles what is ready, waiting that long at most for something to be.
+    void step(Nanos wait);
+    [[nodiscard]] std::string contact() const;
+
+private:
+    struct Sent {
+        Stack* stack;
+        OnResponse on_response;
+        std::list<Sent>::iterator place{};
+    };
+
+    OnRequest on_request_;
+    std::list<Sent> sent_;
+    std::list<std::function<void()>> watchers_;
+    su_root_t* root_ = nullptr;
+    nta_agent_t* agent_ = nullptr;
+};
+
+}  // namespace iops::sip

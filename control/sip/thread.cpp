@@ -1,0 +1,67 @@
+#include "control/sip/thread.hpp"
+
+#include <sys/eventfd.h>
+#include <sys/resource.h>
+
+#include <future>
+
+#include "control/sip/server.hpp"
+
+namespace iops::sip {
+
+Thread::Thread(const Config& config, Keeper& keeper) : doorbell_(eventfd(0, EFD_NONBLOCK | EFD_CLOEXEC)) {
+    if (rlimit files{}; getrlimit(RLIMIT_NOFILE, &files) == 0) {  // each handset on TCP or TLS takes one
+        files.rlim_cur = files.rlim_max;
+        setrlimit(RLIMIT_NOFILE, &files);
+    }
+    std::promise<void> listening;
+    std::future<void> started = listening.get_future();
+    // Sofia's objects must be made on the thread that uses them.
+    thread_ = std::thread([this, &config, &keeper, listening = std::move(listening)]() mutable {
+        std::optional<Server> server;
+        try {
+            server.emplace(config, keeper, [this](std::function<void()> task) { post(std::move(task)); });
+        } catch (...) {
+            return listening.set_exception(std::current_exception());
+        }
+        listening.set_value();
+        serve(*server);
+    });
+    try {
+        started.get();
+    } catch (...) {
+        thread_.join();
+        throw;
+    }
+    keeper.observe([this](const Registry&, const std::vector<AnyChange>& changes) {
+        post([this, changes] { server_->on_changes(changes); });
+    });
+}
+
+void Thread::serve(Server& server) {
+    server_ = &server;
+    server.stack().watch(doorbell_.get(), [this] {
+        eventfd_t count = 0;
+        eventfd_read(doorbell_.get(), &count);
+        std::unique_lock lock(mutex_);
+        const std::vector<std::function<void()>> tasks = std::exchange(tasks_, {});
+        lock.unlock();
+        for (const auto& task : tasks) task();
+    });
+    while (running_) server.work();
+    server.shut_down();
+}
+
+void Thread::post(std::function<void()> task) {
+    const std::lock_guard lock(mutex_);
+    tasks_.push_back(std::move(task));
+    if (tasks_.size() == 1) eventfd_write(doorbell_.get(), 1);
+}
+
+void Thread::stop() {
+    if (!thread_.joinable()) return;
+    post([this] { running_ = false; });
+    thread_.join();
+}
+
+}  // namespace iops::sip

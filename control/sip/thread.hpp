@@ -1,0 +1,35 @@
+// The thread that the SIP server runs on.
+#pragma once
+
+#include <mutex>
+#include <thread>
+
+#include "control/keeper.hpp"
+
+namespace iops::sip {
+
+class Server;
+
+class Thread {
+public:
+    /// Returns once it listens, or throws Error. Create it before the keeper starts.
+    Thread(const Config& config, Keeper& keeper);
+    Thread(const Thread&) = delete;
+    Thread& operator=(const Thread&) = delete;
+    ~Thread() { stop(); }
+
+    void stop();
+
+private:
+    void post(std::function<void()> task);
+    void serve(Server& server);
+
+    Fd doorbell_;
+    std::mutex mutex_;
+    std::vector<std::function<void()>> tasks_;
+    Server* server_ = nullptr;  ///< this and `running_` are the thread's own
+    bool running_ = true;
+    std::thread thread_;
+};
+
+}  // namespace iops::sip

@@ -1,0 +1,128 @@
+"""A bare SIP client, for requests that a well-behaved one would not send."""
+
+import hashlib
+import select
+import socket
+import time
+from collections import namedtuple
+from itertools import count
+from xml.etree import ElementTree
+
+SERVER = ("127.0.0.1", 5060)
+NAMESPACE = "urn:iops-forwarder:1"
+Message = namedtuple("Message", "start status headers body")
+numbers = count(1)
+
+
+def md5(*parts):
+    return hashlib.md5(":".join(parts).encode()).hexdigest()
+
+
+def uri(name):
+    return f"sip:{name}@iops.example"
+
+
+def discovery(name, address, extra="", service="mcptt"):
+    user = f'<user service="{service}">{uri(name)}</user>'
+    return f'<discovery xmlns="{NAMESPACE}">{user}<address>{address}</address>{extra}</discovery>'
+
+
+def items(message):
+    """Each peer and group of a body, as its attributes and addresses, by the user part of its ID."""
+    found = [each for each in ElementTree.fromstring(message.body) if each.get("id")]
+    return {
+        each.attrib.pop("id")[4:].split("@")[0]: " ".join([*each.attrib.values(), *(child.text for child in each)])
+        for each in found
+    }
+
+
+class Phone:
+    def __init__(self, host, name, address="127.0.0.1", port=0):
+        self.name, self.password, self.inbox, self.bodies = name, "secret-" + name, [], []
+        self.socket = host.socket(socket.AF_INET)
+        self.socket.setsockopt(socket.SOL_SOCKET, 33, 64 << 20)  # SO_RCVBUFFORCE
+        self.socket.bind((address, port))
+        self.nonce, self.uses = None, 0
+
+    def compose(self, method, headers, body="", authorised=True):
+        number, here = next(numbers), "%s:%d" % self.socket.getsockname()
+        fields = {
+            "Via": f"SIP/2.0/UDP {here};branch=z9hG4bK{number}",
+            "From": f"<{uri(self.name)}>;tag=1",
+            "To": f"<{uri(self.name)}>",
+            "Call-ID": f"call{number}",
+            "CSeq": f"{number} {method}",
+            "Contact": f"<sip:{here}>",
+            **headers,
+            "Content-Length": len(body.encode()),
+        }
+        if self.nonce and authorised:
+            self.uses += 1
+            secret, uses = md5(self.name, "iops.example", self.password), f"{self.uses:08x}"
+            proof = md5(secret, self.nonce, uses, "c", "auth", md5(method, "sip:iops.example"))
+            fields["Authorization"] = (
+                f'Digest username="{self.name}", realm="iops.example", nonce="{self.nonce}", '
+                f'uri="sip:iops.example", qop=auth, nc={uses}, cnonce="c", response="{proof}"'
+            )
+        lines = [
+            f"{method} sip:iops.example SIP/2.0",
+            *(f"{key}: {value}" for key, value in fields.items() if value is not None),
+        ]
+        return ("\r\n".join(lines) + "\r\n\r\n" + body).encode()
+
+    def _read(self, wait):
+        """The next response. Requests are answered, and go to the inbox."""
+        if not select.select([self.socket], [], [], wait)[0]:
+            return None
+        head, _, body = self.socket.recv(65536).decode().partition("\r\n\r\n")
+        start, *lines = head.split("\r\n")
+        message = Message(
+            start, start.startswith("SIP") and int(start[8:11]), dict(line.split(": ", 1) for line in lines), body
+        )
+        self.bodies += [body] if body else []
+        if message.status:
+            return message
+        echoed = "".join(f"{key}: {message.headers[key]}\r\n" for key in ("Via", "From", "To", "Call-ID", "CSeq"))
+        self.socket.sendto(f"SIP/2.0 200 OK\r\n{echoed}Content-Length: 0\r\n\r\n".encode(), SERVER)
+        self.inbox.append(message)
+
+    def response(self):
+        deadline = time.monotonic() + 20
+        while not (message := self._read(1)):
+            assert time.monotonic() < deadline
+        return message
+
+    def exchange(self, data):
+        self.socket.sendto(data, SERVER)
+        return self.response()
+
+    def next_request(self, seconds=10):
+        deadline = time.monotonic() + seconds
+        while not self.inbox and time.monotonic() < deadline:
+            self._read(0.05)
+        return self.inbox.pop(0) if self.inbox else None
+
+    def ask(self, method, headers=None, body=""):
+        challenge = self.exchange(self.compose(method, headers or {}, body, authorised=False))
+        if challenge.status != 401:
+            return challenge
+        self.nonce, self.uses = challenge.headers["WWW-Authenticate"].split('nonce="')[1].split('"')[0], 0
+        return self.exchange(self.compose(method, headers or {}, body))
+
+    @staticmethod
+    def publishing(**headers):
+        usual = {"Event": "iops-discovery", "Content-Type": "application/vnd.iops-discovery+xml"}
+        return {**usual, **{key.replace("_", "-"): value for key, value in headers.items()}}
+
+    def publish(self, body, **headers):
+        return self.ask("PUBLISH", self.publishing(**headers), body)
+
+    def subscribe(self, peers=(), groups=(), user=None, **headers):
+        wanted = "".join(
+            f"<{kind}>{uri(name)}</{kind}>" for kind, names in (("peer", peers), ("group", groups)) for name in names
+        )
+        body = f'<subscribe xmlns="{NAMESPACE}"><user>{uri(user or self.name)}</user>{wanted}</subscribe>'
+        fields = self.publishing(
+            Event="iops-connectivity", Content_Type="application/vnd.iops-connectivity+xml", **headers
+        )
+        return self.ask("SUBSCRIBE", fields, body)

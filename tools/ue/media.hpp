@@ -1,0 +1,52 @@
+// Test speech: RTP packets of the size and pace of AMR-WB. A listener answers each with a receipt, so that the talker
+// can report loss and delay although the two have no common clock.
+#pragma once
+
+#include <map>
+#include <set>
+#include <vector>
+
+#include "common/address.hpp"
+#include "common/clock.hpp"
+#include "common/handle.hpp"
+
+namespace iops::ue {
+
+class Media {
+public:
+    static constexpr Nanos packet_time = 20 * millisecond;
+
+    /// `addresses` are the ones that we published.
+    Media(std::vector<Ip> addresses, uint16_t port);
+
+    [[nodiscard]] int fd() const { return socket_.get(); }
+    void receive();
+    /// Reports on the talkers who have fallen silent.
+    void report_silent(Nanos now);
+
+    void begin_talking(uint32_t packets);
+    void talk(const Ip& to, uint32_t number);
+    /// Prints each listener's loss and delay. False if nobody answered.
+    bool report_listeners();
+
+private:
+    struct Spurt {
+        uint32_t id = 0;
+        uint32_t packets = 0;
+        std::set<uint32_t> heard;
+        unsigned dscp = 0;
+        Nanos last_heard = 0;
+    };
+
+    void send(const Ip& to, const void* bytes, size_t size) const;
+
+    std::vector<Ip> addresses_;
+    uint16_t port_;
+    Fd socket_;
+    uint32_t spurt_id_ = 0;
+    uint32_t spurt_packets_ = 0;
+    std::map<Ip, std::map<uint32_t, Nanos>> round_trips_;
+    std::map<Ip, Spurt> talkers_;
+};
+
+}  // namespace iops::ue

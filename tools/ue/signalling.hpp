@@ -1,0 +1,60 @@
+// The IOPS connectivity client: authenticates, stays discovered, and follows peers and groups.
+#pragma once
+
+#include "control/sip/bodies.hpp"
+#include "control/sip/stack.hpp"
+
+namespace iops::ue {
+
+struct Profile {
+    Endpoint server;
+    std::string transport = "udp";
+    std::string account;
+    std::string password;
+    uint32_t periodicity = 60;
+    DiscoveryRequest discovery;
+};
+
+/// The methods that ask the server something wait for its answer, and throw Error if it refuses.
+class Signalling {
+public:
+    /// `local` is our address towards the server.
+    Signalling(Profile profile, const Ip& local);
+
+    [[nodiscard]] sip::Stack& stack() { return stack_; }
+    void join();
+    void leave();
+    void set_priority(Priority priority);
+    /// A user's ID, or that of one of our groups.
+    void watch(const std::string& id);
+    /// Where to send to reach that user, group or address.
+    Ip resolve(const std::string& target);
+    /// Handles what comes in for that long at most, and renews what is due. It goes on trying if the server is away.
+    void step(Nanos wait);
+
+private:
+    struct Answer {
+        int status = 0;
+        std::string reason{}, to{};
+        uint32_t expires = 0;
+    };
+    using Answered = std::function<void(const Answer&)>;
+
+    [[nodiscard]] sip::Outgoing request(const char* method) const;
+    void send(sip::Outgoing request, const Answered& answered, const std::string& authorization = {});
+    void await(const std::function<void(const Answered&)>& ask, std::string_view what);
+    void publish(uint32_t seconds, const Answered& answered);
+    void subscribe(const Answered& answered);
+    void on_request(sip::Incoming& request);
+    void show(const sip::Connectivity& news);
+
+    Profile profile_;
+    sip::Stack stack_;
+    sip::SubscribeRequest watched_;
+    std::optional<sip::Outgoing> dialog_;
+    std::map<std::string, sip::Connectivity::Item> known_;
+    Nanos renew_at_ = INT64_MAX;
+    bool server_is_away_ = false;
+};
+
+}  // namespace iops::ue

@@ -1,6 +1,7 @@
 // iops-control: keeps the registry of users, groups and bearers, and writes the table that the data plane reads.
 #include <systemd/sd-daemon.h>
 
+#include "common/cores.hpp"
 #include "common/instance.hpp"
 #include "common/log.hpp"
 #include "control/api.hpp"
@@ -22,6 +23,7 @@ std::unique_ptr<Metrics> serve_metrics(const Config& config, const Keeper& keepe
 
 void run(const Launch& launch) {
     const Config& config = launch.config;
+    keep_off(config.cores);
     EventLoop loop;
     loop.stop_on_signals();
     const Fd run_lock = lock_directory(config.run_dir, "iops-control");

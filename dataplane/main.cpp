@@ -1,6 +1,7 @@
 // iops-dataplane: forwards and replicates the packets.
 #include <systemd/sd-daemon.h>
 
+#include "common/cores.hpp"
 #include "common/instance.hpp"
 #include "common/log.hpp"
 #include "dataplane/ports/eal.hpp"
@@ -23,13 +24,8 @@ void run(const Launch& launch) {
     Config config = launch.config;
     const Fd lock = lock_directory(config.run_dir, "iops-dataplane");
 
-    // Keep this thread and DPDK's own off the workers' cores, if there are others.
-    std::vector<unsigned> others = allowed_cores();
-    if (config.cores.empty()) config.cores = {others.back()};
-    std::erase_if(others,
-                  [&](unsigned core) { return std::count(config.cores.begin(), config.cores.end(), core) != 0; });
-    if (!others.empty()) run_on(others);
-
+    if (config.cores.empty()) config.cores = {allowed_cores().back()};
+    keep_off(config.cores);  // and so do DPDK's own threads
     start_eal(dpdk_memory_bytes(config), config.sgi.is_pci() || (config.mb2u && config.mb2u->is_pci()), launch.extra);
     Forwarder forwarder(config, loop);
     const Service service(config, loop, forwarder);

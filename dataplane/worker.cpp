@@ -5,8 +5,7 @@
 #include <sys/eventfd.h>
 #include <sys/prctl.h>
 
-#include "common/error.hpp"
-#include "dataplane/ports/eal.hpp"
+#include "common/cores.hpp"
 
 namespace iops {
 namespace {

@@ -1,6 +1,7 @@
 #include "control/sip/server.hpp"
 
 #include "common/digest.hpp"
+#include "common/log.hpp"
 #include "common/text.hpp"
 
 namespace iops::sip {
@@ -64,10 +65,27 @@ Server::Server(const Config& config, Keeper& keeper, Post post)
       authenticator_(config_.realm, directory_),
       subscriptions_(stack_, directory_),
       prompter_(stack_, keeper.registry()) {
-    for (const Endpoint& endpoint : config_.listen) {
-        for (const char* transport : {"udp", "tcp"}) stack_.listen(endpoint, transport);
+    for (const Endpoint& endpoint : config_.listen)
+        not_listening_.insert(not_listening_.end(), {{endpoint, "udp"}, {endpoint, "tcp"}});
+    for (const Endpoint& endpoint : config_.tls_listen) not_listening_.emplace_back(endpoint, "tls");
+    listen_where_possible();
+    for (const auto& [endpoint, transport] : not_listening_) {
+        log::warning("this host has no address {} yet; SIP over {} will start there when it has",
+                     endpoint.address.text(), transport);
     }
-    for (const Endpoint& endpoint : config_.tls_listen) stack_.listen(endpoint, "tls", config_.tls_dir);
+}
+
+/// An address on host_tap comes with the data plane, which may start after us.
+void Server::listen_where_possible() {
+    for (auto& [endpoint, transport] : std::exchange(not_listening_, {})) {
+        try {
+            if (!stack_.listen(endpoint, transport, config_.tls_dir)) not_listening_.emplace_back(endpoint, transport);
+        } catch (const Error& error) {
+            if (next_listen_ == 0) throw;
+            log::error("{}", error.what());
+        }
+    }
+    next_listen_ = monotonic_now() + 200 * millisecond;
 }
 
 void Server::on_changes(const std::vector<AnyChange>& changes) {
@@ -102,6 +120,7 @@ void Server::work() {
         next_prompts_ = now + short_wait;
     }
     more_to_send_ = prompter_.prompt(now, 0) || more_to_send_;
+    if (now >= next_listen_) listen_where_possible();
     if (now >= next_sweep_) {
         authenticator_.sweep(now);
         next_sweep_ = now + 30 * second;

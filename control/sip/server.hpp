@@ -30,6 +30,7 @@ private:
         bool urgent = false;
     };
 
+    void listen_where_possible();
     void admit(std::unique_ptr<Incoming> request);
     [[nodiscard]] bool is_well_formed(Incoming& request) const;
     void check_identity(const Incoming& request, const Account& account) const;
@@ -45,6 +46,8 @@ private:
     Authenticator authenticator_;
     Subscriptions subscriptions_;
     Prompter prompter_;
+    std::vector<std::pair<Endpoint, const char*>> not_listening_;  ///< with their transports
+    Nanos next_listen_ = 0;
     std::deque<Admitted> backlog_;
     std::list<std::unique_ptr<Incoming>> with_keeper_;
     uint64_t arrivals_ = 0;

@@ -189,10 +189,13 @@ Stack::~Stack() {
     su_deinit();
 }
 
-void Stack::listen(const Endpoint& endpoint, std::string_view transport, const std::string& tls_dir) {
+bool Stack::listen(const Endpoint& endpoint, std::string_view transport, const std::string& tls_dir) {
     constexpr unsigned socket_bytes = 8 << 20;
     constexpr unsigned half_a_message_ms = 30'000;
     constexpr unsigned idle_ms = 3'600'000;
+    const SocketAddress any_port({endpoint.address, 0});
+    if (bind(Fd(socket(any_port.family(), SOCK_DGRAM | SOCK_CLOEXEC, 0)).get(), any_port.get(), any_port.size()) != 0)
+        return false;
     std::string address = endpoint.text();
     if (endpoint.port == 0) address.back() = '*';
     const std::string uri = transport == "tls" ? "sips:" + address : uri_for(address, transport);
@@ -203,6 +206,7 @@ void Stack::listen(const Endpoint& endpoint, std::string_view transport, const s
         throw system_failure("cannot listen for SIP over {} at {}{}", transport, endpoint.text(),
                              transport == "tls" ? " with the key and certificate in " + tls_dir + "/agent.pem" : "");
     }
+    return true;
 }
 
 void Stack::send(const Outgoing& request, OnResponse on_response) {

@@ -88,9 +88,9 @@ public:
     Stack& operator=(const Stack&) = delete;
     ~Stack();
 
-    /// `transport` is "udp", "tcp" or "tls": Sofia reads a list of them from a dead stack frame. Port 0 is any. Throws
-    /// Error.
-    void listen(const Endpoint& endpoint, std::string_view transport, const std::string& tls_dir = {});
+    /// `transport` is one of "udp", "tcp" and "tls": Sofia would read a list of them from a dead stack frame.
+    /// Port 0 is any. False when this host does not have the address. Throws Error for any other failure.
+    bool listen(const Endpoint& endpoint, std::string_view transport, const std::string& tls_dir = {});
     void send(const Outgoing& request, OnResponse on_response);
     void watch(int fd, std::function<void()> readable);
     /// Handles what is ready, waiting that long at most for something to be.

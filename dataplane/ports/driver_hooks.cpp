@@ -3,6 +3,7 @@
 #include <xdp/xsk.h>
 
 #include <mutex>
+#include <thread>
 #include <utility>
 
 namespace iops {
@@ -38,7 +39,15 @@ int __wrap_xsk_socket__create(xsk_socket** socket, const char* interface, __u32 
                               xsk_ring_cons* receive, xsk_ring_prod* transmit, const xsk_socket_config* config) {
     xsk_socket_config without_program = *config;
     without_program.libxdp_flags |= XSK_LIBXDP_FLAGS__INHIBIT_PROG_LOAD;
-    const int result = __real_xsk_socket__create(socket, interface, queue, memory, receive, transmit, &without_program);
+    const auto create = [&] {
+        return __real_xsk_socket__create(socket, interface, queue, memory, receive, transmit, &without_program);
+    };
+    // The kernel frees the queue of a process that died only a little later.
+    int result = create();
+    for (int tries = 0; result == -EBUSY && tries < 400; tries++) {
+        std::this_thread::sleep_for(std::chrono::milliseconds(5));
+        result = create();
+    }
     if (result == 0) new_xdp_sockets.push_back(xsk_socket__fd(*socket));
     return result;
 }

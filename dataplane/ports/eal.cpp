@@ -2,35 +2,16 @@
 
 #include <rte_eal.h>
 #include <rte_errno.h>
-#include <sched.h>
 
 #include <algorithm>
 
+#include "common/cores.hpp"
 #include "common/error.hpp"
 #include "common/hugepages.hpp"
 #include "common/log.hpp"
 #include "common/text.hpp"
 
 namespace iops {
-
-std::vector<unsigned> allowed_cores() {
-    cpu_set_t set;
-    sched_getaffinity(0, sizeof set, &set);
-    std::vector<unsigned> cores;
-    for (unsigned core = 0; core < CPU_SETSIZE; core++) {
-        if (CPU_ISSET(core, &set)) cores.push_back(core);
-    }
-    return cores;
-}
-
-void run_on(const std::vector<unsigned>& cores) {
-    cpu_set_t set;
-    CPU_ZERO(&set);
-    for (const unsigned core : cores) CPU_SET(core, &set);
-    if (sched_setaffinity(0, sizeof set, &set) != 0) {
-        throw Error("this machine has no core {} that we may use; change dataplane.cores", cores.front());
-    }
-}
 
 void start_eal(size_t bytes, bool needs_pci, const std::vector<std::string>& extra) {
     const auto given = [&](std::initializer_list<std::string_view> options) {

@@ -1,15 +1,10 @@
-// Starting DPDK: its memory, and the cores that it may use.
+// Starting DPDK.
 #pragma once
 
 #include <string>
 #include <vector>
 
 namespace iops {
-
-/// The cores that this process may use.
-std::vector<unsigned> allowed_cores();
-/// Confines the calling thread, and those that it starts, to these cores.
-void run_on(const std::vector<unsigned>& cores);
 
 /// Uses hugepages if `bytes` of them are free. Probes no device. `extra` arguments override ours.
 ///

@@ -101,6 +101,19 @@ def test_sipp_over_tls(new_forwarder, folder, host, version):
     assert len(forwarder.json("user list")) == 3
 
 
+def test_it_listens_everywhere_by_default(server):
+    alice, *_ = server.start({"listen": None})
+    alice.publish(discovery("alice", "10.45.0.2", FIRE))
+    assert alice.subscribe(groups=["fire"]).headers["Contact"] == "<sip:127.0.0.1:5060;transport=udp>"
+    assert items(alice.next_request()) == {"fire": "active 0"}
+
+
+def test_it_waits_for_an_address_that_comes_later(server):
+    server.start({"listen": ["10.200.0.2:5060"]})
+    server.forwarder.host.add_addresses("lo", "10.200.0.2/32")
+    wait_for(lambda: server.forwarder.host.run("ss", "-tuln").count("10.200.0.2:5060") == 2, "the sockets")
+
+
 def test_sip_is_off_unless_configured(control):
     assert ":5060" not in control.host.run("ss", "-tuln")
 

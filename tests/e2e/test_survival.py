@@ -100,6 +100,8 @@ def test_killed_dataplane_leaves_the_host_reachable_and_comes_back_with_the_chan
             f"set dscp.emergency {number}",
             "user priority dave emergency",
         )
+        if number == 2:  # and with no pause at all, while the kernel still holds its queue
+            rig.forwarder.start("dataplane").kill("dataplane")
         rig.forwarder.launch("dataplane")
         rig.wait_until_forwarding()
         dave = f"10.45.0.{50 + number}"

@@ -11,7 +11,7 @@ Signalling::Signalling(Profile profile, const Ip& local)
     : profile_(std::move(profile)),
       stack_([this](std::unique_ptr<sip::Incoming> request) { on_request(*request); }),
       watched_{profile_.discovery.user, {}, {}} {
-    stack_.listen({local, 0}, profile_.transport);
+    if (!stack_.listen({local, 0}, profile_.transport)) throw Error("{} is not ready for use", local.text());
 }
 
 sip::Outgoing Signalling::request(const char* method) const {

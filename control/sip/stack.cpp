@@ -6,6 +6,7 @@
 #include <sofia-sip/sip_header.h>
 #include <sofia-sip/sip_status.h>
 #include <sofia-sip/su_log.h>
+#include <sofia-sip/su_uniqueid.h>
 #include <sofia-sip/tport.h>
 
 #include "common/error.hpp"
@@ -13,11 +14,14 @@
 #include "common/socket_address.hpp"
 #include "common/text.hpp"
 
-// NOLINTNEXTLINE(bugprone-reserved-identifier): Sofia calls this after each reading of its clock.
+// Sofia calls this after each reading of its clock.
 extern "C" void (*_su_time)(su_time_t*);
 
 namespace iops::sip {
 namespace {
+
+/// At exit Sofia deletes its generator's thread key. If it never made one, it deletes key 0, which is TBB's.
+[[maybe_unused]] const uint32_t first_random = su_random();
 
 using Home = Handle<su_home_t, su_home_unref>;
 

@@ -80,4 +80,7 @@ dataplane_sources = files(
   'ports/tap.cpp',
   'ports/xdp.cpp',
 )
-dataplane_link_args = ['-Wl,--wrap=memif_free_regions,--wrap=xsk_socket__create,--wrap=bpf_xdp_detach']
+dataplane_link_args = [
+  '-Wl,--wrap=memif_free_regions,--wrap=bpf_xdp_detach',
+  '-Wl,--wrap=xsk_socket__create,--wrap=xsk_socket__delete,--wrap=xsk_umem__delete',
+]

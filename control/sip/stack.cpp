@@ -6,35 +6,21 @@
 #include <sofia-sip/sip_header.h>
 #include <sofia-sip/sip_status.h>
 #include <sofia-sip/su_log.h>
-#include <sofia-sip/su_uniqueid.h>
 #include <sofia-sip/tport.h>
 
 #include "common/error.hpp"
 #include "common/log.hpp"
 #include "common/socket_address.hpp"
 #include "common/text.hpp"
-
-// Sofia calls this after each reading of its clock.
-extern "C" void (*_su_time)(su_time_t*);
+#include "control/sip/sofia_mends.hpp"
 
 namespace iops::sip {
 namespace {
-
-/// At exit Sofia deletes its generator's thread key. If it never made one, it deletes key 0, which is TBB's.
-[[maybe_unused]] const uint32_t first_random = su_random();
 
 using Home = Handle<su_home_t, su_home_unref>;
 
 Home make_home() {
     return Home(static_cast<su_home_t*>(su_home_new(sizeof(su_home_t))));
-}
-
-/// Sofia's timers run on the wall clock, which an isolated site may lack or step. Give it the monotonic one.
-void use_monotonic_time(su_time_t* time) {
-    constexpr Nanos start = 3'000'000'000 * second;  // some of its code takes a small time for none
-    const Nanos now = start + monotonic_now();
-    if (time != nullptr)
-        *time = {static_cast<unsigned long>(now / second), static_cast<unsigned long>(now % second / microsecond)};
 }
 
 /// Holds the text that a tag list points to.
@@ -164,7 +150,7 @@ std::string Incoming::local_tag() const {
 }
 
 Stack::Stack(OnRequest on_request) : on_request_(std::move(on_request)) {
-    _su_time = use_monotonic_time;
+    mend_sofia();
     su_init();
     su_log_redirect(
         nullptr, [](void*, const char*, va_list) {}, nullptr);  // it would print what strangers send

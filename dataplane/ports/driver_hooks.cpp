@@ -2,6 +2,7 @@
 
 #include <xdp/xsk.h>
 
+#include <map>
 #include <mutex>
 #include <thread>
 #include <utility>
@@ -12,6 +13,8 @@ namespace {
 std::mutex memif_mutex;
 std::function<void()> memif_wait;
 std::vector<int> new_xdp_sockets;
+std::map<xsk_socket*, xsk_umem*> umems;
+xsk_umem* umem_just_deleted = nullptr;
 
 }  // namespace
 
@@ -48,8 +51,24 @@ int __wrap_xsk_socket__create(xsk_socket** socket, const char* interface, __u32 
         std::this_thread::sleep_for(std::chrono::milliseconds(5));
         result = create();
     }
-    if (result == 0) new_xdp_sockets.push_back(xsk_socket__fd(*socket));
-    return result;
+    umem_just_deleted = nullptr;
+    if (result != 0) return result;
+    new_xdp_sockets.push_back(xsk_socket__fd(*socket));
+    umems[*socket] = memory;
+    return 0;
+}
+
+// The driver miscounts its references and never deletes a UMEM. That keeps the socket open and its queue bound, so the
+// port could not be opened again. Delete it with its socket, and only once should the driver be corrected.
+decltype(xsk_socket__delete) __real_xsk_socket__delete;
+decltype(xsk_umem__delete) __real_xsk_umem__delete;
+void __wrap_xsk_socket__delete(xsk_socket* socket) {
+    const auto entry = umems.extract(socket);
+    __real_xsk_socket__delete(socket);
+    if (entry && __real_xsk_umem__delete(entry.mapped()) == 0) umem_just_deleted = entry.mapped();
+}
+int __wrap_xsk_umem__delete(xsk_umem* memory) {
+    return memory == std::exchange(umem_just_deleted, nullptr) ? 0 : __real_xsk_umem__delete(memory);
 }
 
 int __wrap_bpf_xdp_detach(int /*interface*/, __u32 /*flags*/, const void* /*options*/) {

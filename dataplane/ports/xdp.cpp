@@ -5,6 +5,8 @@
 #include <linux/if_packet.h>
 #include <sys/socket.h>
 
+#include <cstring>
+
 #include "common/error.hpp"
 #include "common/log.hpp"
 
@@ -12,7 +14,8 @@ namespace iops {
 namespace {
 
 Fd attach(int program, int interface, unsigned mode) {
-    bpf_link_create_opts options{};
+    bpf_link_create_opts options;
+    std::memset(&options, 0, sizeof options);  // libbpf refuses padding that is not zero
     options.sz = sizeof options;
     options.flags = mode;
     return Fd(bpf_link_create(program, interface, BPF_XDP, &options));

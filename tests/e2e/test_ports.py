@@ -105,6 +105,16 @@ def test_absent_gateway_is_reported_and_found_later(veth):
     rig.assert_forwards()
 
 
+def test_a_port_given_more_queues_is_opened_again(veth):
+    rig = veth(queues=2, start=False)
+    rig.box.run("ethtool", "-L", "sgi", "rx", "1", "tx", "1")
+    rig.forwarder.start().batch(*CREW)
+    rig.box.run("ethtool", "-L", "sgi", "rx", "2", "tx", "2")
+    wait_for(lambda: "2 queues" in rig.forwarder.log("dataplane"), "the port to be opened again")
+    rig.wait_until_forwarding()
+    rig.assert_forwards()
+
+
 def test_link_flap_and_lost_interface_need_no_restart(veth, cleanup):
     rig = veth()
     events = cleanup.enter_context(

@@ -1,6 +1,7 @@
 // `iopsctl attach` and `detach`: puts bpf/steer.c on a core's TUN and on the link to the forwarder.
 #include <bpf/libbpf.h>
 
+#include <cstring>
 #include <thread>
 
 #include "common/bpf_object.hpp"
@@ -18,6 +19,8 @@ constexpr std::string_view core_end_suffix = "-core";
 class Filter {
 public:
     Filter(int interface, int tun) {
+        std::memset(&hook_, 0, sizeof hook_);  // libbpf refuses padding that is not zero
+        std::memset(&options_, 0, sizeof options_);
         hook_.sz = sizeof hook_;
         hook_.ifindex = interface;
         hook_.attach_point = BPF_TC_INGRESS;
@@ -37,8 +40,8 @@ public:
     bool detach() { return bpf_tc_detach(&hook_, &options_) == 0; }
 
 private:
-    bpf_tc_hook hook_{};
-    bpf_tc_opts options_{};
+    bpf_tc_hook hook_;
+    bpf_tc_opts options_;
 };
 
 KernelLink existing_link(const KernelNet& kernel, const std::string& name) {

@@ -87,7 +87,8 @@ def test_sipp_over_tls(new_forwarder, folder, host, version):
     forwarder = new_forwarder(tables).start("control")
     sipp.enrol(forwarder, 3)
     (folder / "client").write_text(
-        f"exec openssl s_client -quiet -no_ign_eof -nocommands {version} -verify_return_error -CAfile {pem} -connect {host}:5061"
+        f"exec openssl s_client -quiet -no_ign_eof -nocommands {version} "
+        f"-verify_return_error -CAfile {pem} -connect {host}:5061"
     )
     forwarder.host.start(
         "socat", "TCP-LISTEN:5062,bind=127.0.0.1", f"EXEC:sh {folder}/client", log=folder / "tunnel.log"

@@ -34,7 +34,7 @@ template <auto release>
 struct Releaser {
     template <class T>
     void operator()(T* handle) const {
-        release(handle);
+        static_cast<void>(release(handle));
     }
 };
 

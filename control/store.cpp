@@ -35,7 +35,7 @@ Store::Store(const std::string& directory, Registry& registry) : path_(directory
     if (!std::filesystem::exists(path_)) create(directory);
     // SQLite would take an empty file for a new database, and delete the log beside it.
     if (std::filesystem::file_size(path_) == 0) damaged("it is empty");
-    open(path_, SQLITE_OPEN_READWRITE);
+    open(path_);
     sqlite3_db_config(database_.get(), SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, 1, nullptr);  // NOLINT(*-vararg)
     verify();
     // In this order, so that each entity finds those that it names.
@@ -61,7 +61,7 @@ void Store::create(const std::string& directory) {
         std::ignore = rename((path_ + suffix).c_str(), (path_ + suffix + ".orphan").c_str());
     if (!Fd(::open(draft.c_str(), O_WRONLY | O_CREAT | O_CLOEXEC, 0600)))
         throw system_failure("cannot create {}", draft);
-    open(draft, SQLITE_OPEN_READWRITE);
+    open(draft);
     query(fmt::format("PRAGMA application_id = {}", application_id).c_str());
     query(fmt::format("PRAGMA user_version = {}", format_version).c_str());
     query(
@@ -74,9 +74,9 @@ void Store::create(const std::string& directory) {
         throw system_failure("cannot create {}", path_);
 }
 
-void Store::open(const std::string& path, int flags) {
+void Store::open(const std::string& path) {
     sqlite3* opened = nullptr;
-    const int result = sqlite3_open_v2(path.c_str(), &opened, flags | SQLITE_OPEN_NOMUTEX, nullptr);
+    const int result = sqlite3_open_v2(path.c_str(), &opened, SQLITE_OPEN_READWRITE | SQLITE_OPEN_NOMUTEX, nullptr);
     database_.reset(opened);
     if (result != SQLITE_OK) fail();
     sqlite3_busy_timeout(opened, 2000);

@@ -25,7 +25,7 @@ private:
     using Statement = Handle<sqlite3_stmt, sqlite3_finalize>;
 
     void create(const std::string& directory);
-    void open(const std::string& path, int flags);
+    void open(const std::string& path);
     void verify();
     template <class T>
     size_t load(Registry& registry);

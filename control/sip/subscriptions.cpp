@@ -126,10 +126,14 @@ void Subscriptions::plan(Subscription& subscription) {
     const Ref<User> subscriber = directory_.find<User>(subscription.watched.user);
     const bool urgent = subscriber && subscriber->priority != Priority::normal;
     if (subscription.due != 0 && urgent == subscription.urgent) return;
-    (subscription.urgent ? urgent_plan_ : ordinary_plan_).erase({subscription.due, &subscription});
+    unplan(subscription);
     subscription.urgent = urgent;
     subscription.due = subscription.last_sent + (urgent ? least_urgent_gap : least_gap);
     (urgent ? urgent_plan_ : ordinary_plan_).emplace(subscription.due, &subscription);
+}
+
+void Subscriptions::unplan(Subscription& subscription) {
+    (subscription.urgent ? urgent_plan_ : ordinary_plan_).erase({std::exchange(subscription.due, 0), &subscription});
 }
 
 bool Subscriptions::notify(Nanos now, size_t most) {
@@ -150,7 +154,7 @@ bool Subscriptions::has_work_within(Nanos time, Nanos now) const {
 }
 
 void Subscriptions::send(Subscription& subscription, Nanos now, bool even_if_same) {
-    (subscription.urgent ? urgent_plan_ : ordinary_plan_).erase({std::exchange(subscription.due, 0), &subscription});
+    unplan(subscription);
     subscription.changed = false;
     const std::string body =
         to_xml(directory_.view(*directory_.find<User>(subscription.watched.user), subscription.watched));
@@ -194,7 +198,7 @@ void Subscriptions::end_all() {
 
 void Subscriptions::forget(Subscription& subscription) {
     set_watched(subscription, {});
-    (subscription.urgent ? urgent_plan_ : ordinary_plan_).erase({subscription.due, &subscription});
+    unplan(subscription);
     expiries_.erase({subscription.expires, &subscription});
     by_dialog_.erase(std::string(subscription.key));
 }

@@ -44,6 +44,7 @@ private:
     Subscription& open(Incoming& request, const Account& account, const std::string& key);
     void set_watched(Subscription& subscription, SubscribeRequest watched);
     void plan(Subscription& subscription);
+    void unplan(Subscription& subscription);
     void plan_watchers(const Watchers& watchers, const std::string& id);
     void send(Subscription& subscription, Nanos now, bool even_if_same);
     void on_answer(const std::string& key, int status);

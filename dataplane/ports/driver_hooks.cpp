@@ -27,7 +27,7 @@ std::vector<int> take_new_xdp_sockets() {
     return std::exchange(new_xdp_sockets, {});
 }
 
-// NOLINTBEGIN(bugprone-reserved-identifier): the linker chooses these names.
+// The linker chooses these names.
 extern "C" {
 
 void __real_memif_free_regions(void* device);
@@ -75,6 +75,5 @@ int __wrap_bpf_xdp_detach(int /*interface*/, __u32 /*flags*/, const void* /*opti
     return 0;
 }
 }
-// NOLINTEND(bugprone-reserved-identifier)
 
 }  // namespace iops

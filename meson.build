@@ -45,10 +45,11 @@ iops_dataplane = executable(
   override_options: plain_code,
   install: true,
 )
-iops_control = executable('iops-control', 'control/main.cpp', dependencies: control, override_options: plain_code, install: true)
+iops_control = executable('iops-control', 'control/main.cpp', dependencies: peers, override_options: plain_code, install: true)
 iopsctl = executable('iopsctl', iopsctl_sources, dependencies: iopsctl_dependencies, override_options: plain_code, install: true)
 executable(
   'iops-ue',
+  'tools/ue/broadcast.cpp',
   'tools/ue/main.cpp',
   'tools/ue/media.cpp',
   'tools/ue/signalling.cpp',

@@ -23,14 +23,6 @@ std::optional<Ip> map_between(const std::vector<Prefix>& from, const std::vector
     return std::nullopt;
 }
 
-/// Reads the live settings whose keys start with "TABLE.".
-void read_settings(Section& section, const std::string& table, Tuning& tuning) {
-    for (const Setting& setting : settings()) {
-        if (!setting.key.starts_with(table + ".")) continue;
-        section.scalar(setting.key.substr(table.size() + 1), [&](const auto& text) { setting.set(tuning, text); });
-    }
-}
-
 void read_dataplane(Section section, Config& config) {
     section.numbers("cores", max_workers, [&](uint64_t core) {
         if (core >= CPU_SETSIZE) throw Error("there is no core {}", core);
@@ -53,7 +45,7 @@ void read_dataplane(Section section, Config& config) {
         }
         config.simd = text;
     });
-    read_settings(section, "dataplane", config.tuning);
+    section.settings(config.tuning);
     section.refuse_unknown_keys();
 }
 
@@ -77,7 +69,7 @@ Ip require_unicast(const Ip& address) {
     return address;
 }
 
-PortConfig read_port(Section& section, PortId id, Tuning& tuning) {
+PortConfig read_port(Section& section, Tuning& tuning) {
     PortConfig port;
     read_interface_name(section, "interface", port.interface);
     read_interface_name(section, "host_tap", port.host_tap);
@@ -98,7 +90,7 @@ PortConfig read_port(Section& section, PortId id, Tuning& tuning) {
     section.number("vlan", 1, 4094, [&](uint64_t n) { port.vlan = static_cast<uint16_t>(n); });
     section.number("queues", 1, max_workers, [&](uint64_t n) { port.queues = static_cast<unsigned>(n); });
     section.flag("checksum_offload", port.checksum_offload);
-    read_settings(section, std::string(name(id)), tuning);
+    section.settings(tuning);
     return port;
 }
 
@@ -147,7 +139,7 @@ void read_pools(Section& section, Pools& pools) {
 
 void read_ports(Section& root, Config& config) {
     Section sgi = root.section("sgi");
-    config.sgi = read_port(sgi, PortId::sgi, config.tuning);
+    config.sgi = read_port(sgi, config.tuning);
     read_pools(sgi, config.pools);
     check_port(sgi, config.sgi);
     for (const Prefix& own : config.sgi.addresses) {
@@ -159,7 +151,7 @@ void read_ports(Section& root, Config& config) {
 
     Section mb2u = root.section("mb2u");
     if (!mb2u.present()) return;
-    config.mb2u = read_port(mb2u, PortId::mb2u, config.tuning);
+    config.mb2u = read_port(mb2u, config.tuning);
     check_port(mb2u, *config.mb2u);
     if (config.mb2u->interface.empty() && config.mb2u->device.empty()) {
         throw mb2u.error("interface", "give an interface or a device");
@@ -175,13 +167,7 @@ void read_sip(Section section, SipConfig& sip) {
     section.texts("listen", 8, [&](const auto& text) { sip.listen.push_back(Endpoint::parse(text)); });
     section.texts("tls_listen", 8, [&](const auto& text) { sip.tls_listen.push_back(Endpoint::parse(text)); });
     section.text("tls_dir", sip.tls_dir);
-    section.text("realm", [&](const std::string& text) {
-        if (text.empty() || text.size() > 255 ||
-            lower(text).find_first_not_of("abcdefghijklmnopqrstuvwxyz0123456789.-") != std::string::npos) {
-            throw Error("{} is not a domain name", quote(text));
-        }
-        sip.realm = text;
-    });
+    section.domain("realm", sip.realm);
     section.number("min_expires", 1, 86400, [&](uint64_t n) { sip.min_expires = static_cast<uint32_t>(n); });
     sip.max_expires = std::max(sip.max_expires, sip.min_expires);
     section.number("max_expires", sip.min_expires, 86400,
@@ -232,10 +218,11 @@ Config parse_config(const std::string& bytes, const std::string& path) {
     read_ports(root, config);
     for (const char* table : {"dscp", "queue_limit", "max_age"}) {
         Section section = root.section(table);
-        read_settings(section, table, config.tuning);
+        section.settings(config.tuning);
         section.refuse_unknown_keys();
     }
     read_sip(root.section("sip"), config.sip);
+    read_bearer_config(root, config);
     read_metrics(root.section("metrics"), config);
     root.refuse_unknown_keys();
     return config;

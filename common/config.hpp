@@ -6,6 +6,7 @@
 #include <vector>
 
 #include "common/address.hpp"
+#include "common/bearer_config.hpp"
 #include "common/tuning.hpp"
 
 namespace iops {
@@ -73,6 +74,7 @@ struct Config {
     Pools pools;
 
     SipConfig sip;
+    BearerConfig bearers;
     std::optional<Endpoint> metrics;
     bool metrics_chosen = false;  ///< the file names the endpoint, so a failure to bind it is fatal
 

@@ -53,6 +53,23 @@ void Section::numbers(const std::string& key, size_t most, const std::function<v
     visit_each(key, most, [&](const toml::node& node) { use(number_of(node, 0, UINT32_MAX)); });
 }
 
+void Section::domain(const std::string& key, std::string& value) {
+    text(key, [&](const std::string& given) {
+        if (given.empty() || given.size() > 255 ||
+            lower(given).find_first_not_of("abcdefghijklmnopqrstuvwxyz0123456789.-") != std::string::npos) {
+            throw Error("{} is not a domain name", quote(given));
+        }
+        value = given;
+    });
+}
+
+void Section::settings(Tuning& tuning) {
+    for (const Setting& setting : iops::settings()) {
+        if (!setting.key.starts_with(name_ + ".")) continue;
+        scalar(setting.key.substr(name_.size() + 1), [&](const auto& given) { setting.set(tuning, given); });
+    }
+}
+
 void Section::flag(const std::string& key, bool& value) {
     visit(key, [&](const toml::node& node) {
         if (!node.is_boolean()) throw Error("expected true or false");

@@ -8,6 +8,7 @@
 #include <vector>
 
 #include "common/error.hpp"
+#include "common/tuning.hpp"
 
 namespace iops {
 
@@ -27,6 +28,9 @@ public:
     void texts(const std::string& key, size_t most, const UseText& use);
     void number(const std::string& key, uint64_t least, uint64_t most, const std::function<void(uint64_t)>& use);
     void numbers(const std::string& key, size_t most, const std::function<void(uint64_t)>& use);
+    void domain(const std::string& key, std::string& value);
+    /// The live settings whose keys start with this table's name.
+    void settings(Tuning& tuning);
     void flag(const std::string& key, bool& value);
     /// A string or a whole number, as text.
     void scalar(const std::string& key, const UseText& use);

@@ -52,6 +52,12 @@ std::vector<std::string> Params::texts(const char* key) const {
     return value->get<std::vector<std::string>>();
 }
 
+std::vector<Ip> Params::addresses(const char* key) const {
+    std::vector<Ip> parsed;
+    for (const std::string& each : texts(key)) parsed.push_back(Ip::parse(each));
+    return parsed;
+}
+
 uint64_t Params::number(const char* key, uint64_t least, uint64_t most, uint64_t fallback) const {
     const Json* value = find(key);
     if (value == nullptr) return fallback;

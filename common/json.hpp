@@ -6,6 +6,8 @@
 #include <string>
 #include <vector>
 
+#include "common/address.hpp"
+
 namespace iops {
 
 using Json = nlohmann::json;
@@ -24,6 +26,7 @@ public:
     [[nodiscard]] std::string text_or(const char* key, const std::string& fallback) const;
     /// A list of strings, or one string, or none.
     [[nodiscard]] std::vector<std::string> texts(const char* key) const;
+    [[nodiscard]] std::vector<Ip> addresses(const char* key) const;
     [[nodiscard]] uint64_t number(const char* key, uint64_t least, uint64_t most, uint64_t fallback) const;
     [[nodiscard]] bool flag(const char* key, std::optional<bool> fallback = false) const;
     [[nodiscard]] const Json& list(const char* key) const;

@@ -16,6 +16,7 @@ common = declare_dependency(
   link_with: static_library(
     'common',
     'address.cpp',
+    'bearer_config.cpp',
     'bpf_object.cpp',
     'buffer_plan.cpp',
     'config.cpp',

@@ -7,7 +7,12 @@ namespace iops {
 std::string SiteNote::encode() const {
     Json list = Json::array();
     for (const Bearer& bearer : bearers) {
-        list.push_back({{"id", bearer.id}, {"name", bearer.name}, {"to", bearer.to.text()}, {"rate", bearer.rate}});
+        list.push_back({{"id", bearer.id},
+                        {"name", bearer.name},
+                        {"to", bearer.to.text()},
+                        {"rate", bearer.rate},
+                        {"subchannel", bearer.subchannel.text()}});
+        if (bearer.plain_source) list.back()["plain_source"] = bearer.plain_source->text();
     }
     return to_line({{"bearers", std::move(list)}, {"overrides", overrides}});
 }
@@ -20,6 +25,10 @@ SiteNote SiteNote::decode(std::string_view text) {
     for (const Json& bearer : document.at("bearers")) {
         note.bearers.push_back({bearer.at("id"), bearer.at("name"), Endpoint::parse(bearer.at("to").get<std::string>()),
                                 bearer.at("rate")});
+        if (bearer.contains("subchannel"))
+            note.bearers.back().subchannel = Endpoint::parse(bearer["subchannel"].get<std::string>());
+        if (bearer.contains("plain_source"))
+            note.bearers.back().plain_source = Ip::parse(bearer["plain_source"].get<std::string>());
     }
     return note;
 }

@@ -17,6 +17,8 @@ struct SiteNote {
         std::string name;
         Endpoint to;
         uint64_t rate = 0;
+        Endpoint subchannel{};             ///< where Map and Unmap are addressed
+        std::optional<Ip> plain_source{};  ///< there is no tunnel: packets go from this address to that of `to`
     };
 
     std::vector<Bearer> bearers;  ///< sorted by id

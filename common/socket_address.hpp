@@ -5,6 +5,7 @@
 #include <cstring>
 
 #include "common/address.hpp"
+#include "common/handle.hpp"
 
 namespace iops {
 
@@ -40,6 +41,19 @@ inline Endpoint endpoint_of(const sockaddr* address) {
     const std::span<const uint8_t> bytes(v6->sin6_addr.s6_addr);
     return {Ip::from_bytes(IN6_IS_ADDR_V4MAPPED(&v6->sin6_addr) ? bytes.last(4) : bytes).value_or(Ip{}),
             ntohs(v6->sin6_port)};
+}
+
+/// The address that this host would send from. Nothing, with errno set, when it has no route there.
+inline std::optional<Ip> address_towards(const Endpoint& peer) {
+    const SocketAddress target(peer);
+    const Fd probe(socket(target.family(), SOCK_DGRAM | SOCK_CLOEXEC, 0));
+    sockaddr_storage own{};
+    socklen_t size = sizeof own;
+    if (connect(probe.get(), target.get(), target.size()) != 0 ||
+        getsockname(probe.get(), reinterpret_cast<sockaddr*>(&own), &size) != 0) {
+        return std::nullopt;
+    }
+    return endpoint_of(reinterpret_cast<sockaddr*>(&own)).address;
 }
 
 }  // namespace iops

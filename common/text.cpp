@@ -165,6 +165,13 @@ uint64_t parse_number(std::string_view text, uint64_t least, uint64_t most, std:
     return number;
 }
 
+size_t position_among(std::string_view text, std::span<const std::string_view> names, std::string_view what) {
+    const auto found = std::find(names.begin(), names.end(), text);
+    if (found != names.end()) return static_cast<size_t>(found - names.begin());
+    throw Error("{} is not {}; choose {} or {}", quote(text), what, join({names.begin(), names.end() - 1}, ", "),
+                names.back());
+}
+
 std::string suggestion(std::string_view word, const std::vector<std::string>& choices) {
     const std::string* nearest = nullptr;
     size_t least = 3;

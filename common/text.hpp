@@ -23,6 +23,13 @@ std::vector<uint8_t> from_hex(std::string_view text);
 /// A whole number within bounds. `what` names it in the Error.
 uint64_t parse_number(std::string_view text, uint64_t least, uint64_t most, std::string_view what);
 
+/// The position of `text` among `names`. `what` is like "a delivery".
+size_t position_among(std::string_view text, std::span<const std::string_view> names, std::string_view what);
+template <class Enum>
+Enum parse_choice(std::string_view text, std::span<const std::string_view> names, std::string_view what) {
+    return static_cast<Enum>(position_among(text, names, what));
+}
+
 /// The one of `choices` that `word` is probably a misspelling of, as "; did you mean X?", or nothing.
 std::string suggestion(std::string_view word, const std::vector<std::string>& choices);
 

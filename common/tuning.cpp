@@ -74,9 +74,7 @@ void add_class_settings(std::vector<Setting>& all, Priority priority) {
                    [=](const Tuning& tuning) { return std::to_string(tuning.classes[at].queue_limit); }});
     all.push_back({fmt::format("max_age.{}", key(priority)), "the wait after which a packet is too_old, or off",
                    [=](Tuning& tuning, std::string_view text) { tuning.classes[at].max_age = parse_age(text); },
-                   [=](const Tuning& tuning) {
-                       return format_quantity(static_cast<uint64_t>(tuning.classes[at].max_age), time_units);
-                   }});
+                   [=](const Tuning& tuning) { return format_period(tuning.classes[at].max_age); }});
 }
 
 std::vector<Setting> list_settings() {
@@ -102,6 +100,13 @@ std::vector<Setting> list_settings() {
     all.push_back(
         count_setting("dataplane.icmp_rate", "ICMP errors a second; 0 sends none", &Tuning::icmp_rate, 0, 100'000));
     for (const Priority priority : by_urgency) add_class_settings(all, priority);
+    all.push_back(
+        {"bearers.map_repeat", "the time between Maps during a group call; off sends no Map or Unmap",
+         [](Tuning& tuning, std::string_view text) { tuning.map_repeat = text == "off" ? 0 : parse_period(text); },
+         [](const Tuning& tuning) { return format_period(tuning.map_repeat); }});
+    all.push_back({"bearers.silence", "the silence that ends a group call on a bearer",
+                   [](Tuning& tuning, std::string_view text) { tuning.silence = parse_period(text); },
+                   [](const Tuning& tuning) { return format_period(tuning.silence); }});
     return all;
 }
 
@@ -141,6 +146,16 @@ uint64_t parse_rate(std::string_view text) {
 
 std::string format_rate(uint64_t rate) {
     return format_quantity(rate, rate_units);
+}
+
+Nanos parse_period(std::string_view text) {
+    const uint64_t period = parse_quantity(text, time_units, 10 * millisecond, 600 * second).value_or(0);
+    if (period == 0) throw Error("{} is not a time from 10ms to 600s; write it like 500ms", quote(text));
+    return static_cast<Nanos>(period);
+}
+
+std::string format_period(Nanos period) {
+    return format_quantity(static_cast<uint64_t>(period), time_units);
 }
 
 }  // namespace iops

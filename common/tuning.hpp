@@ -39,8 +39,10 @@ struct Tuning {
     std::array<uint64_t, port_count> rate{};  ///< bits a second; 0: no limit
     uint32_t burst = max_burst;
     bool poll = false;
-    uint32_t host_rate = 20000;  ///< frames a second each way through host_tap
-    uint32_t icmp_rate = 100;    ///< ICMP errors a second
+    uint32_t host_rate = 20000;            ///< frames a second each way through host_tap
+    uint32_t icmp_rate = 100;              ///< ICMP errors a second
+    Nanos map_repeat = 500 * millisecond;  ///< T16 of TS 24.380; 0: no Map and no Unmap
+    Nanos silence = 30 * second;           ///< T15: a group call has ended after this
     /// The ceiling of every queue_limit. Buffers are set aside for it at start, so it is not a live setting.
     uint32_t queue_capacity = 4096;
 
@@ -66,5 +68,8 @@ Tuning with_overrides(Tuning tuning, const Overrides& overrides);
 /// "50mbit" in bits a second, and "off" as 0.
 uint64_t parse_rate(std::string_view text);
 std::string format_rate(uint64_t rate);
+/// "500ms", from 10ms to 10 minutes.
+Nanos parse_period(std::string_view text);
+std::string format_period(Nanos period);
 
 }  // namespace iops

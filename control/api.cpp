@@ -168,13 +168,13 @@ void Api::show_with_counters(rpc::Call& call) {
         if (std::holds_alternative<Error>(shown)) return answer(shown);
         Json record = std::get<Json>(shown);
         const Json addresses = {{"addresses", record["addresses"]}};
-        dataplane_.call("counters", addresses, [=](const rpc::Outcome& counted) mutable {
+        dataplane_.call("counters", addresses, [=, this](const rpc::Outcome& counted) mutable {
             Json& counters = record["counters"];
             if (const auto* traffic = std::get_if<Json>(&counted)) {
                 counters = {{is_user ? "sent" : "packets", traffic->at("in")},
                             {is_user ? "received" : "copies", traffic->at("out")}};
             }
-            answer(record);
+            is_user ? peers_.add_qos(record, answer) : answer(record);
         });
     };
     keeper_.submit({[method = find_method(call.method), params = std::move(call.params)](Registry& registry) {
@@ -215,6 +215,8 @@ Json Api::status(const rpc::Outcome& of_dataplane) const {
               {"raised", totals.raised.load()},
               {"groups", totals.groups.load()},
               {"bearers", totals.bearers.load()},
+              {"bearers_down", totals.bearers_down.load()},
+              {"peers", peers_.status()},
               {"changes", totals.changes.load()},
               {"table_bytes", keeper_.table_bytes()},
               {"group_bytes_used", totals.group_bytes.load()}}}};

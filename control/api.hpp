@@ -1,14 +1,15 @@
 // The control socket: sends each call to the keeper, to the data plane, or to both.
 #pragma once
 
+#include "control/bearers/peers.hpp"
 #include "control/events.hpp"
 
 namespace iops {
 
 class Api {
 public:
-    Api(const Config& config, Keeper& keeper, DataplaneLink& dataplane, Events& events)
-        : config_(config), keeper_(keeper), dataplane_(dataplane), events_(events) {}
+    Api(const Config& config, Keeper& keeper, DataplaneLink& dataplane, Events& events, Peers& peers)
+        : config_(config), keeper_(keeper), dataplane_(dataplane), events_(events), peers_(peers) {}
 
     /// On the loop's thread. Always answers the call, now or later.
     rpc::Weight dispatch(rpc::Call call);
@@ -25,6 +26,7 @@ private:
     Keeper& keeper_;
     DataplaneLink& dataplane_;
     Events& events_;
+    Peers& peers_;
 };
 
 }  // namespace iops

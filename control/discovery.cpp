@@ -73,7 +73,8 @@ void join_group(Registry& registry, const Account& account, const DiscoveryReque
 std::string put_discovered(Registry& registry, User user, Discovery discovery, const Requester& from) {
     discovery.periodicity = from.periodicity;
     discovery.contact = from.contact;
-    if (const Ref<User> known = registry.find<User>(user.id); known && known->discovery) {
+    const Ref<User> known = registry.find<User>(user.id);
+    if (known && known->discovery) {
         Discovery as_known = discovery;
         as_known.tag = known->discovery->tag;
         if (as_known == *known->discovery && user.addresses == known->addresses && user.groups == known->groups &&
@@ -84,7 +85,10 @@ std::string put_discovered(Registry& registry, User user, Discovery discovery, c
     }
     user.lifetime = from.periodicity * second + grace_for(from.periodicity);
     user.discovery = std::make_shared<const Discovery>(discovery);
-    add_user(registry, std::move(user), true);
+    // It must say again what it listens to. Until then, unicast is safe.
+    const bool moved = known && has_moved(*known, user);
+    if (moved) user.listening.clear();
+    add_user(registry, std::move(user), !moved);
     return discovery.tag;
 }
 
@@ -132,6 +136,23 @@ const User& user_with_tag(const Registry& registry, const std::string& account, 
         }
     }
     throw Error(Fault::not_found, "no discovery has that tag; send the whole request again");
+}
+
+void report_listening(Registry& registry, const std::vector<std::string>& users, const ListeningReport& report) {
+    // A TMGI may be written without its PLMN.
+    const auto names = [&](const Bearer& bearer) {
+        const std::string& own = bearer.standing.tmgi;
+        return bearer.is_announced() && (bearer.kind == BearerKind::lte) == report.is_lte &&
+               std::any_of(report.tmgis.begin(), report.tmgis.end(),
+                           [&](const std::string& tmgi) { return own.starts_with(tmgi) || tmgi.starts_with(own); });
+    };
+    bool known = false;
+    for (const auto& [id, bearer] : registry.all<Bearer>()) {
+        if (!names(*bearer)) continue;
+        known = true;
+        for (const std::string& user : users) registry.set_listening(user, bearer->id, report.listening, true);
+    }
+    if (!known && report.listening) throw Error(Fault::not_found, "no bearer has that TMGI");
 }
 
 void renew_discovery(Registry& registry, const User& user, const Requester& from) {

@@ -29,6 +29,14 @@ struct Requester {
     uint32_t periodicity;
 };
 
+/// A listening status report, or a UE session join notification (TS 23.289 7.3.2.2, 7.3.2.10).
+struct ListeningReport {
+    bool is_lte = true;  ///< an LTE bearer and a 5G session may have the same TMGI
+    bool listening = false;
+    std::vector<std::string> tmgis;
+    bool is_join = false;
+};
+
 /// A user who misses its periodicity is prompted, and has this much longer to answer (10.2.3 NOTE 3).
 Nanos grace_for(uint32_t periodicity);
 
@@ -40,6 +48,8 @@ std::string discover(Registry& registry, const DiscoveryRequest& request, const 
 const User& user_with_tag(const Registry& registry, const std::string& account, const std::string& tag);
 /// A periodic request that changes nothing.
 void renew_discovery(Registry& registry, const User& user, const Requester& from);
+/// Moves the users between unicast and the bearers. Throws Fault::not_found if they listen to none that exists.
+void report_listening(Registry& registry, const std::vector<std::string>& users, const ListeningReport& report);
 /// Throws unless the account may use IOPS as that user.
 void require_own_id(const Account& account, const std::string& user);
 

@@ -9,6 +9,7 @@
 #include <vector>
 
 #include "common/address.hpp"
+#include "common/bearer_config.hpp"
 #include "common/clock.hpp"
 
 namespace iops {
@@ -22,6 +23,8 @@ inline constexpr size_t max_bearers = 1024;
 inline constexpr size_t max_service_ids = 8;
 inline constexpr size_t max_share_list = 256;
 inline constexpr uint64_t max_lifetime_seconds = 30 * 24 * 3600;
+/// How long unicast goes on beside a bearer that a member has just taken up: time to see a Map, and to act on it.
+inline constexpr Nanos overlap_time = 600 * millisecond;
 
 struct Entity {
     std::string id;
@@ -56,10 +59,17 @@ struct User : Entity {
     Priority priority = Priority::normal;
     Nanos lifetime = 0;                          ///< 0: it never expires
     Nanos deadline = 0;                          ///< not stored: after a restart the lifetime begins again
+    Nanos overlap_until = 0;                     ///< not stored: until then it gets unicast whatever it listens to
     std::shared_ptr<const Discovery> discovery;  ///< null: an operator added the user
 
     [[nodiscard]] Service service() const { return discovery ? discovery->service : Service::any; }
 };
+
+/// Whether a discovered user's handset has moved or restarted, and so knows nothing of bearers.
+inline bool has_moved(const User& before, const User& after) {
+    return before.discovery && after.discovery &&
+           (before.discovery->contact != after.discovery->contact || before.addresses != after.addresses);
+}
 
 enum class Delivery : uint8_t { automatic, unicast, bearer, both };
 
@@ -83,10 +93,57 @@ struct Account : Entity {
     bool allow_priority = false;
 };
 
+/// The source and the group of a 5G session that takes plain IP multicast.
+struct Ssm {
+    Ip source;
+    Ip group;
+
+    bool operator==(const Ssm&) const = default;
+};
+
+/// How a bearer stands with the network that grants it.
+struct Standing {
+    enum class State : uint8_t {
+        requested,
+        active,       ///< the only state in which it carries packets
+        inactive,     ///< a multicast session between calls
+        unreachable,  ///< it was granted, but its peer does not answer now
+        failed,
+    };
+
+    State state = State::requested;
+    std::string tmgi{};
+    std::optional<Endpoint> to{};
+    Priority priority = Priority::normal;  ///< the class whose ARP it has
+    std::string cause{};                   ///< of the latest failure, until that is mended
+    uint32_t failures = 0;
+
+    bool operator==(const Standing&) const = default;
+};
+
+/// An LTE MBMS bearer or a 5G MBS session.
 struct Bearer : Entity {
-    Endpoint to;
-    std::string tmgi;
+    BearerKind kind = BearerKind::lte;
+    bool managed = false;  ///< we request it from a peer. Otherwise an operator gave its standing.
     uint64_t rate = 0;
+    std::vector<uint32_t> areas;  ///< none: those of the configuration
+    std::optional<Ssm> ssm;
+    std::string dynamic_for;  ///< the group whose call it lasts for; empty: it is pre-established
+    Standing standing;
+    Nanos overlap_until = 0;  ///< not stored: until then its listeners get unicast too
+
+    [[nodiscard]] bool carries() const { return standing.state == Standing::State::active; }
+    /// Whether handsets may know of it.
+    [[nodiscard]] bool is_announced() const { return standing.to && !standing.tmgi.empty(); }
+    /// Whether what was granted for the one can serve the other.
+    [[nodiscard]] bool is_like(const Bearer& other) const {
+        return kind == other.kind && managed == other.managed && ssm == other.ssm;
+    }
+};
+
+/// Something that a peer holds for us, which must be given back even after a restart. The registry only keeps it.
+struct Lease : Entity {
+    std::string terms;  ///< JSON
 };
 
 /// A setting that `iopsctl set` changed. Its id is the setting's key.

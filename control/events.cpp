@@ -28,6 +28,15 @@ void add_events(const Change<User>& change, std::vector<Json>& events) {
     }
 }
 
+void add_events(const Change<Bearer>& change, std::vector<Json>& events) {
+    const Standing& standing = change.subject().standing;
+    if (change.transient || (change.before && change.after && change.before->standing == standing)) return;
+    events.push_back({{"event", "bearer"},
+                      {"bearer", change.subject().id},
+                      {"state", change.after ? name(standing.state) : "removed"},
+                      {"cause", to_record(standing)["cause"]}});
+}
+
 }  // namespace
 
 Events::Events(EventLoop& loop, Keeper& keeper, DataplaneLink& dataplane) : loop_(loop), dataplane_(dataplane) {
@@ -48,6 +57,8 @@ void Events::on_commit(const std::vector<AnyChange>& changes) {
     std::vector<Json> events;
     uint64_t lost = 0;
     for (const AnyChange& any : changes) {
+        if (const auto* bearer = std::get_if<Change<Bearer>>(&any); bearer != nullptr && wanted_)
+            add_events(*bearer, events);
         const auto* change = std::get_if<Change<User>>(&any);
         if (change == nullptr) continue;
         if (priority_of(change->before) != priority_of(change->after)) {

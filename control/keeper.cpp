@@ -63,7 +63,7 @@ bool Keeper::run_queued() {
     const bool had_commands = !commands.empty();
     commit(commands);
 
-    if (!at_present(registry_).has_expired_users()) return had_commands;
+    if (!at_present(registry_).has_expired()) return had_commands;
     bool expired = false;
     Command expiry{[](Registry& registry) { return registry.expire(most_per_commit), Json(); },
                    [&](const rpc::Outcome& outcome) { expired = std::holds_alternative<Json>(outcome); }};
@@ -117,6 +117,9 @@ void Keeper::update_totals() {
     totals_.users = registry_.all<User>().size();
     totals_.groups = registry_.all<Group>().size();
     totals_.bearers = registry_.all<Bearer>().size();
+    totals_.bearers_down = static_cast<size_t>(std::ranges::count_if(registry_.all<Bearer>(), [](const auto& each) {
+        return each.second->standing.state >= Standing::State::unreachable;
+    }));
     totals_.raised = registry_.raised().size();
     totals_.group_bytes = publisher_.group_bytes_used();
 }

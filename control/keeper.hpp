@@ -25,7 +25,7 @@ public:
     /// Called on the keeper's thread after each commit, with the registry as it then is.
     using Observer = std::function<void(const Registry&, const std::vector<AnyChange>&)>;
     struct Totals {
-        std::atomic<size_t> users, groups, bearers, raised, changes, group_bytes;
+        std::atomic<size_t> users, groups, bearers, bearers_down, raised, changes, group_bytes;
     };
 
     /// Loads the store and brings the table into line with it. Throws Error.
@@ -44,7 +44,7 @@ public:
     /// Commands run in the order sent, but `urgent` ones go ahead of all others.
     void submit(std::vector<Command> commands, bool urgent = false);
     void submit(Command command, bool urgent = false);
-    /// Has the keeper look for users whose time is up.
+    /// Has the keeper look for users and overlaps whose time is up.
     void tick() { doorbell_.try_push(true); }
 
     [[nodiscard]] const Totals& totals() const { return totals_; }

@@ -33,7 +33,8 @@ void run(const Launch& launch) {
     Keeper keeper(config, dataplane);
     dataplane.call_now("refresh");  // a data plane that is running must have this table before we take a command
     Events events(loop, keeper, dataplane);
-    Api api(config, keeper, dataplane, events);
+    Peers peers(config, keeper, dataplane);
+    Api api(config, keeper, dataplane, events, peers);
     const std::unique_ptr<Metrics> metrics = serve_metrics(config, keeper, dataplane);
     const std::unique_ptr<sip::Thread> sip =
         config.sip.is_on() ? std::make_unique<sip::Thread>(config, keeper) : nullptr;
@@ -47,6 +48,7 @@ void run(const Launch& launch) {
     sd_notify(0, "READY=1");
     loop.run();
     if (sip) sip->stop();
+    peers.stop();
     keeper.stop();
     dataplane.stop();
 }

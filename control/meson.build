@@ -15,7 +15,6 @@ control = declare_dependency(
   dependencies: control_dependencies,
   link_with: static_library(
     'control',
-    'api.cpp',
     'dataplane_link.cpp',
     'discovery.cpp',
     'events.cpp',
@@ -25,18 +24,44 @@ control = declare_dependency(
     'publisher.cpp',
     'records.cpp',
     'registry.cpp',
+    'registry_bearers.cpp',
     'registry_links.cpp',
     'store.cpp',
+    'bearers/subchannel.cpp',
+    'bearers/survey.cpp',
+    'sip/announcer.cpp',
     'sip/authenticator.cpp',
     'sip/bodies.cpp',
     'sip/directory.cpp',
+    'sip/multipart.cpp',
     'sip/prompter.cpp',
     'sip/server.cpp',
     'sip/sofia_mends.cpp',
     'sip/stack.cpp',
     'sip/subscriptions.cpp',
     'sip/thread.cpp',
+    'sip/usage.cpp',
     dependencies: control_dependencies,
     override_options: control_code,
+  ),
+)
+
+# Apart from the rest, so that iops-ue does not need its libraries.
+peers_dependencies = [control, dependency('libcurl'), cpp.find_library('fdcore'), cpp.find_library('fdproto')]
+peers = declare_dependency(
+  dependencies: peers_dependencies,
+  link_with: static_library(
+    'peers',
+    'bearers/manager.cpp',
+    'bearers/peers.cpp',
+    'mbs/http.cpp',
+    'mbs/nmbsmf.cpp',
+    'diameter/mb2c.cpp',
+    'diameter/rx.cpp',
+    'diameter/library.cpp',
+    'diameter/node.cpp',
+    'api.cpp',
+    dependencies: peers_dependencies,
+    override_options: plain_code,
   ),
 )

@@ -22,16 +22,18 @@ Json describe(const Registry& registry, const User& user) {
 }
 
 Json describe(const Registry& registry, const Group& group) {
-    Priority priority = Priority::normal;
-    for (const Seat& seat : registry.roster(group).seats) priority = std::max(priority, seat.priority);
     Json record = to_record(group);
     record["member_count"] = registry.roster(group).members;
-    record["priority"] = name(priority);
+    record["priority"] = name(registry.priority_of(group));
     return record;
 }
 
 Json describe(const Registry& /*registry*/, const Bearer& bearer) {
-    return to_record(bearer);
+    Json record = to_record(bearer);
+    record.erase("standing");
+    record.update(to_record(bearer.standing));
+    record["managed"] = bearer.managed;
+    return record;
 }
 
 /// The digest is as good as the password for this realm, so only an export has it.
@@ -49,10 +51,16 @@ void add_details(const Registry& registry, const Group& group, Json& record) {
 }
 
 void add_details(const Registry& registry, const Bearer& bearer, Json& record) {
-    Json& groups = record["groups"] = Json::array();
-    for (const auto& [id, group] : registry.all<Group>()) {
-        if (has(group->bearers, bearer.id)) groups.push_back(group->id);
+    std::set<std::string> groups;
+    std::set<const User*> listeners;
+    for (const Group* group : registry.groups_of(bearer)) {
+        groups.insert(group->id);
+        for (const User* member : registry.members(*group)) {
+            if (has(member->listening, bearer.id)) listeners.insert(member);
+        }
     }
+    record["groups"] = groups;
+    record["listener_count"] = listeners.size();
 }
 
 template <class T>
@@ -93,8 +101,7 @@ Json list_raised(Registry& registry, const Json& params) {
 Json get_settings(Registry& registry, const Json& given) {
     const Params params(given, {"key"});
     const Setting* only = params.has("key") ? &find_setting(params.text("key")) : nullptr;
-    Overrides overrides;
-    for (const auto& [key, setting] : registry.all<Override>()) overrides[setting->id] = setting->value;
+    const Overrides overrides = registry.overrides();
     const Tuning tuning = with_overrides(registry.config().tuning, overrides);
     Json values = Json::array();
     for (const Setting& setting : settings()) {
@@ -139,7 +146,10 @@ void user_listening(Registry& registry, const Json& given) {
 
 void add_user(Registry& registry, User user, bool keep_listening) {
     if (keep_listening && !registry.all<Bearer>().empty()) {
-        if (const Ref<User> known = registry.find<User>(user.id)) user.listening = known->listening;
+        if (const Ref<User> known = registry.find<User>(user.id)) {
+            user.listening = known->listening;
+            user.overlap_until = known->overlap_until;
+        }
     }
     registry.put(std::move(user));
 }

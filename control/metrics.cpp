@@ -43,6 +43,8 @@ void add_dataplane(Page& page, const Json& stats) {
     page.add("packets_to_host_total", "Frames handed to the kernel through host_tap.", stats["to_host"]);
     page.add("unicast_copies_total", "Copies made for members.", stats["unicast_copies"]);
     page.add("bearer_copies_total", "Copies made for bearers.", stats["bearer_copies"]);
+    page.add("maps_total", "Map messages made for bearers.", stats.value("maps", Json(0)));
+    page.add("unmaps_total", "Unmap messages made for bearers.", stats.value("unmaps", Json(0)));
     page.add("icmp_errors_total", "ICMP errors made.", stats["icmp_errors"]);
     page.add_each("drops_total", "Packets dropped.", "reason", stats["drops"]);
     page.add_each("stage_cycles_total", "Time-stamp counter cycles spent in each stage.", "stage", stats["cycles"]);
@@ -97,6 +99,7 @@ std::string Metrics::page() const {
     page.add("users_raised", "Users in priority state.", totals.raised.load());
     page.add("groups", "Groups.", totals.groups.load());
     page.add("bearers", "Bearers.", totals.bearers.load());
+    page.add("bearers_down", "Bearers that have failed, or whose peer is unreachable.", totals.bearers_down.load());
     page.add("changes_total", "Changes to the registry.", totals.changes.load());
     page.add("table_bytes", "The size of the shared table.", keeper_.table_bytes());
     page.add("table_group_bytes", "The part of it that groups use.", totals.group_bytes.load());

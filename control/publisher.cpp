@@ -4,26 +4,57 @@
 #include "common/instance.hpp"
 #include "common/log.hpp"
 #include "common/site_note.hpp"
+#include "control/bearers/subchannel.hpp"
 
 namespace iops {
 namespace {
 
+table::NoticeBytes notice_for(const BearerConfig& config, const Group& group, const Bearer& bearer, const Ip& address) {
+    const SubchannelMessage message{.is_5g = bearer.kind != BearerKind::lte,
+                                    .ssrc = static_cast<uint32_t>(bearer.row) * table::golden32,
+                                    .group = group.id,
+                                    .tmgi = bearer.standing.tmgi,
+                                    .address = bearer.ssm ? bearer.ssm->group : address,
+                                    .media_port = config.media_port,
+                                    .floor_port = config.floor_port};
+    return {encode_map(message), encode_unmap(message)};
+}
+
 table::GroupChange entry_for(const Registry& registry, const Group& group, const Ip& address) {
+    // A bit for each of the group's bearers: those that can carry it, and those that members may do without unicast on.
+    unsigned carrying = 0;
+    unsigned relied_on = 0;
+    for (size_t bit = 0; bit < group.bearers.size(); bit++) {
+        const auto& bearer = registry.get<Bearer>(group.bearers[bit]);
+        if (!bearer.carries() || (bearer.ssm && bearer.ssm->group.family() != address.family())) continue;
+        carrying |= 1U << bit;
+        if (bearer.overlap_until == 0) relied_on |= 1U << bit;
+    }
+    const bool all_relied_on = relied_on + 1 == 1U << group.bearers.size();
+    const auto gets_unicast = [&](const Seat& seat) {
+        if (group.delivery == Delivery::unicast || group.delivery == Delivery::both) return true;
+        if (group.delivery == Delivery::bearer && all_relied_on) return false;
+        return seat.overlapping || (seat.listening & relied_on) == 0;
+    };
+
     table::GroupChange entry;
     entry.address = address;
     entry.tunnel_port = group.tunnel_port;
-    const bool automatic = group.delivery == Delivery::automatic;
+    entry.priority = registry.priority_of(group);
     unsigned listened_to = 0;
     for (const Seat& seat : registry.roster(group).seats) {
-        entry.priority = std::max(entry.priority, seat.priority);  // TS 23.180 10.5.1.4
         listened_to |= seat.listening;
         if (seat.address.family() != address.family()) continue;
-        const bool unicast = automatic ? seat.listening == 0 : group.delivery != Delivery::bearer;
-        (unicast ? entry.unicast : entry.others).push_back(seat.address);
+        (gets_unicast(seat) ? entry.unicast : entry.others).push_back(seat.address);
     }
+    const unsigned in_use = group.delivery == Delivery::unicast     ? 0
+                            : group.delivery == Delivery::automatic ? carrying & listened_to
+                                                                    : carrying;
     for (size_t bit = 0; bit < group.bearers.size(); bit++) {
-        if (automatic ? (listened_to >> bit & 1U) == 0 : group.delivery == Delivery::unicast) continue;
-        entry.bearers.push_back(static_cast<table::BearerId>(registry.get<Bearer>(group.bearers[bit]).row));
+        if ((in_use >> bit & 1U) == 0) continue;
+        const auto& bearer = registry.get<Bearer>(group.bearers[bit]);
+        entry.bearers.push_back(static_cast<table::BearerId>(bearer.row));
+        entry.notices.push_back(notice_for(registry.config().bearers, group, bearer, address));
     }
     return entry;
 }
@@ -31,10 +62,13 @@ table::GroupChange entry_for(const Registry& registry, const Group& group, const
 std::string note_for(const Registry& registry) {
     SiteNote note;
     for (const auto& [id, bearer] : registry.all<Bearer>()) {
-        note.bearers.push_back({static_cast<uint32_t>(bearer->row), bearer->id, bearer->to, bearer->rate});
+        if (!bearer->standing.to) continue;
+        note.bearers.push_back({static_cast<uint32_t>(bearer->row), bearer->id, *bearer->standing.to, bearer->rate,
+                                subchannel_of(*bearer, registry.config().bearers),
+                                bearer->ssm ? std::optional(bearer->ssm->source) : std::nullopt});
     }
     std::sort(note.bearers.begin(), note.bearers.end(), [](const auto& a, const auto& b) { return a.id < b.id; });
-    for (const auto& [key, setting] : registry.all<Override>()) note.overrides[setting->id] = setting->value;
+    note.overrides = registry.overrides();
     return note.encode();
 }
 

@@ -1,5 +1,7 @@
 #include "control/records.hpp"
 
+#include <set>
+
 #include "common/digest.hpp"
 #include "common/error.hpp"
 #include "common/text.hpp"
@@ -9,19 +11,6 @@ namespace iops {
 namespace {
 
 constexpr std::array<std::string_view, 4> delivery_names{"auto", "unicast", "bearer", "both"};
-
-Delivery parse_delivery(std::string_view text) {
-    const auto* const found = std::find(delivery_names.begin(), delivery_names.end(), text);
-    if (found == delivery_names.end())
-        throw Error("{} is not a delivery; choose auto, unicast, bearer or both", quote(text));
-    return static_cast<Delivery>(found - delivery_names.begin());
-}
-
-std::vector<Ip> addresses_in(const Params& params) {
-    std::vector<Ip> addresses;
-    for (const std::string& text : params.texts("addresses")) addresses.push_back(Ip::parse(text));
-    return addresses;
-}
 
 Priority priority_in(const Params& params) {
     const Json* given = params.find("priority");
@@ -43,6 +32,42 @@ Discovery discovery_from(const Json& record) {
             params.text("contact")};
 }
 
+constexpr std::array<std::string_view, 5> state_names{"requested", "active", "inactive", "unreachable", "failed"};
+
+/// What an operator can give too.
+void read_endpoint(const Params& params, Standing& standing) {
+    if (params.has("to")) standing.to = Endpoint::parse(params.text("to"));
+    if (params.has("tmgi")) standing.tmgi = parse_tmgi(params.text("tmgi"));
+}
+
+Standing standing_from(const Json& record) {
+    const Params params(record, {"state", "to", "tmgi", "priority", "cause", "failures"});
+    Standing standing;
+    standing.state = parse_choice<Standing::State>(params.text("state"), state_names, "a bearer's state");
+    read_endpoint(params, standing);
+    standing.priority = parse_priority(params.text("priority"));
+    standing.cause = params.text_or("cause", "");
+    standing.failures = static_cast<uint32_t>(params.number("failures", 0, UINT32_MAX, 0));
+    return standing;
+}
+
+std::vector<uint32_t> areas_in(const Params& params, BearerKind kind) {
+    std::set<uint32_t> areas;
+    if (!params.has("areas")) return {};
+    for (const Json& code : *params.find("areas")) {
+        const std::string text = code.is_string() ? code.get<std::string>() : to_line(code);
+        areas.insert(static_cast<uint32_t>(parse_number(text, 0, highest_area(kind), "an area code")));
+        if (areas.size() > max_areas) throw Error(Fault::limit, "the limit is {} areas for a bearer", max_areas);
+    }
+    return {areas.begin(), areas.end()};
+}
+
+Json or_null(const std::string& text) {
+    return text.empty() ? Json() : Json(text);
+}
+
+}  // namespace
+
 std::string parse_tmgi(std::string_view text) {
     const std::vector<uint8_t> bytes = from_hex(text.starts_with("0x") ? text.substr(2) : text);
     if (bytes.size() != 3 && bytes.size() != 6) {
@@ -51,7 +76,20 @@ std::string parse_tmgi(std::string_view text) {
     return to_hex(bytes);
 }
 
-}  // namespace
+std::string_view name(Standing::State state) {
+    return state_names[static_cast<size_t>(state)];
+}
+
+Ssm parse_ssm(std::string_view text) {
+    const size_t comma = text.find(',');
+    if (comma == std::string_view::npos)
+        throw Error("{} is not a source and a group, like 10.201.0.2,232.1.0.1", quote(text));
+    return {Ip::parse(trim(text.substr(0, comma))), Ip::parse(trim(text.substr(comma + 1)))};
+}
+
+std::string text_of(const Ssm& ssm) {
+    return ssm.source.text() + "," + ssm.group.text();
+}
 
 std::string_view name(Service service) {
     return service_names[static_cast<size_t>(service)];
@@ -75,7 +113,7 @@ User from_record(const Json& record) {
     const Params params(record, {"id", "addresses", "groups", "priority", "listening", "expires", "discovery"});
     User user;
     user.id = params.text("id");
-    user.addresses = addresses_in(params);
+    user.addresses = params.addresses("addresses");
     user.groups = params.texts("groups");
     user.listening = params.texts("listening");
     user.priority = priority_in(params);
@@ -107,9 +145,9 @@ Group from_record(const Json& record) {
     const Params params(record, {"id", "addresses", "bearers", "delivery", "tunnel_port", "service", "learned"});
     Group group;
     group.id = params.text("id");
-    group.addresses = addresses_in(params);
+    group.addresses = params.addresses("addresses");
     group.bearers = params.texts("bearers");
-    group.delivery = parse_delivery(params.text_or("delivery", "auto"));
+    group.delivery = parse_choice<Delivery>(params.text_or("delivery", "auto"), delivery_names, "a delivery");
     group.tunnel_port = static_cast<uint16_t>(params.number("tunnel_port", 1, UINT16_MAX, 0));
     group.service = parse_service(params.text_or("service", "any"));
     group.learned = params.flag("learned");
@@ -128,20 +166,52 @@ Json to_record(const Group& group) {
 
 template <>
 Bearer from_record(const Json& record) {
-    const Params params(record, {"id", "to", "tmgi", "rate"});
+    const Params params(record, {"id", "to", "tmgi", "rate", "kind", "areas", "ssm", "dynamic_for", "standing"});
     Bearer bearer;
     bearer.id = params.text("id");
-    bearer.to = Endpoint::parse(params.text("to"));
-    if (params.has("tmgi")) bearer.tmgi = parse_tmgi(params.text("tmgi"));
+    bearer.kind = parse_bearer_kind(params.text_or("kind", "lte"));
     bearer.rate = parse_rate(params.text_or("rate", "off"));
+    bearer.areas = areas_in(params, bearer.kind);
+    if (params.has("ssm")) bearer.ssm = parse_ssm(params.text("ssm"));
+    bearer.managed = !params.has("to");
+    if (bearer.managed) {
+        if (params.has("tmgi"))
+            throw Error("--tmgi goes with --to; a bearer that is requested gets its TMGI from the peer");
+        bearer.dynamic_for = params.text_or("dynamic_for", "");
+        if (const Json* standing = params.find("standing")) bearer.standing = standing_from(*standing);
+    } else {
+        bearer.standing.state = Standing::State::active;
+        read_endpoint(params, bearer.standing);
+    }
     return bearer;
 }
 
+Json to_record(const Standing& standing) {
+    return {{"state", name(standing.state)},    {"to", standing.to ? Json(standing.to->text()) : Json()},
+            {"tmgi", or_null(standing.tmgi)},   {"priority", name(standing.priority)},
+            {"cause", or_null(standing.cause)}, {"failures", standing.failures}};
+}
+
 Json to_record(const Bearer& bearer) {
-    return {{"id", bearer.id},
-            {"to", bearer.to.text()},
-            {"tmgi", bearer.tmgi.empty() ? Json() : Json(bearer.tmgi)},
-            {"rate", bearer.rate != 0 ? Json(format_rate(bearer.rate)) : Json()}};
+    Json record = {{"id", bearer.id},
+                   {"kind", name(bearer.kind)},
+                   {"rate", bearer.rate != 0 ? Json(format_rate(bearer.rate)) : Json()}};
+    const Json standing = to_record(bearer.standing);
+    record.update(bearer.managed ? Json{{"areas", bearer.areas},
+                                        {"ssm", bearer.ssm ? Json(text_of(*bearer.ssm)) : Json()},
+                                        {"dynamic_for", or_null(bearer.dynamic_for)},
+                                        {"standing", standing}}
+                                 : Json{{"to", standing["to"]}, {"tmgi", standing["tmgi"]}});
+    return record;
+}
+
+template <>
+Lease from_record(const Json& record) {
+    return {{Params(record, {"id", "terms"}).text("id")}, to_line(record.at("terms"))};
+}
+
+Json to_record(const Lease& lease) {
+    return {{"id", lease.id}, {"terms", Json::parse(lease.terms)}};
 }
 
 template <>

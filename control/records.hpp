@@ -25,6 +25,10 @@ struct Kind<Account> {
     static constexpr std::string_view name = "account";
 };
 template <>
+struct Kind<Lease> {
+    static constexpr std::string_view name = "lease";
+};
+template <>
 struct Kind<Override> {
     static constexpr std::string_view name = "setting";
 };
@@ -42,6 +46,8 @@ template <>
 Override from_record(const Json& record);
 template <>
 Account from_record(const Json& record);
+template <>
+Lease from_record(const Json& record);
 /// The same, for a record that may hold a password in place of its digest.
 Account account_from(Json record, const std::string& realm);
 
@@ -50,6 +56,15 @@ Json to_record(const Group& group);
 Json to_record(const Bearer& bearer);
 Json to_record(const Override& setting);
 Json to_record(const Account& account);
+Json to_record(const Lease& lease);
+Json to_record(const Standing& standing);
+
+std::string_view name(Standing::State state);
+/// Six or twelve hexadecimal digits, in lower case. Throws Error.
+std::string parse_tmgi(std::string_view text);
+/// "SOURCE,GROUP".
+Ssm parse_ssm(std::string_view text);
+std::string text_of(const Ssm& ssm);
 
 std::string_view name(Service service);
 Service parse_service(std::string_view text);

@@ -1,21 +1,14 @@
-// The registry's commands and their rules. registry_links.cpp keeps its indexes in step.
+// The registry's commands and their rules. Those for bearers are in registry_bearers.cpp, and registry_links.cpp keeps
+// the indexes in step.
 #include "control/registry.hpp"
 
 #include "common/error.hpp"
-#include "common/site_note.hpp"
 #include "common/text.hpp"
 #include "control/records.hpp"
 #include "dataplane/table/layout.hpp"
 
 namespace iops {
 namespace {
-
-void check_id(const std::string& id) {
-    if (id.empty() || id.size() > max_id_bytes) throw Error("an ID has 1 to {} bytes", max_id_bytes);
-    if (printable(id) != id || trim(id) != id) {
-        throw Error("the ID {} has a control character, broken UTF-8, or a space at one end", quote(id));
-    }
-}
 
 template <class Item>
 void remove_repeats(std::vector<Item>& items, size_t most, std::string_view what) {
@@ -32,17 +25,23 @@ void remove_repeats(std::vector<Item>& items, size_t most, std::string_view what
 
 }  // namespace
 
+void check_id(const std::string& id) {
+    if (id.empty() || id.size() > max_id_bytes) throw Error("an ID has 1 to {} bytes", max_id_bytes);
+    if (printable(id) != id || trim(id) != id) {
+        throw Error("the ID {} has a control character, broken UTF-8, or a space at one end", quote(id));
+    }
+}
+
 template <class T>
-const T& Registry::get(std::string_view id) const {
-    const auto found = all<T>().find(id);
-    if (found != all<T>().end()) return *found->second;
+Ref<T> Registry::share(std::string_view id) const {
+    if (Ref<T> found = find<T>(id)) return found;
     throw Error(Fault::not_found, "there is no {0} {1}; see `iopsctl {0} list`, or add it with `iopsctl {0} add`",
                 Kind<T>::name, quote(id));
 }
-template const User& Registry::get(std::string_view) const;
-template const Group& Registry::get(std::string_view) const;
-template const Bearer& Registry::get(std::string_view) const;
-template const Account& Registry::get(std::string_view) const;
+template Ref<User> Registry::share(std::string_view) const;
+template Ref<Group> Registry::share(std::string_view) const;
+template Ref<Bearer> Registry::share(std::string_view) const;
+template Ref<Account> Registry::share(std::string_view) const;
 
 void Registry::put(User user) {
     check_id(user.id);
@@ -92,6 +91,10 @@ void Registry::check_capacity(const User& user) const {
 void Registry::put(Group group) {
     check_id(group.id);
     remove_repeats(group.addresses, 2, "addresses for a group");
+    if (const Ref<Group> before = find<Group>(group.id)) {
+        std::copy_if(before->bearers.begin(), before->bearers.end(), std::back_inserter(group.bearers),
+                     [&](const std::string& bearer) { return get<Bearer>(bearer).dynamic_for == group.id; });
+    }
     remove_repeats(group.bearers, table::max_group_bearers, "bearers for a group");
     if (group.addresses.empty()) throw Error("a group needs an address; add --address IP");
     if (group.addresses.size() == 2 && group.addresses[0].family() == group.addresses[1].family()) {
@@ -107,24 +110,12 @@ void Registry::put(Group group) {
                         quote(holder->id));
         }
     }
-    for (const std::string& bearer : group.bearers) std::ignore = get<Bearer>(bearer);
+    const std::vector<std::string> bearers = group.bearers;
     replace(std::move(group));
+    for (const std::string& bearer : bearers) check_sharing(get<Bearer>(bearer));
     if (all<Group>().size() > config_.max_groups) {
         throw Error(Fault::limit, "the table is full: it holds {} groups; remove one, or raise dataplane.max_groups",
                     config_.max_groups);
-    }
-}
-
-void Registry::put(Bearer bearer) {
-    check_id(bearer.id);
-    if (bearer.to.address.is_unspecified() || any_contains(config_.pools.application, bearer.to.address)) {
-        throw Error("{} cannot be a bearer's endpoint; give the address of the BM-SC or MB-UPF", bearer.to.text());
-    }
-    replace(std::move(bearer));
-    const auto rated = std::count_if(all<Bearer>().begin(), all<Bearer>().end(),
-                                     [](const auto& each) { return each.second->rate != 0; });
-    if (all<Bearer>().size() > max_bearers || static_cast<size_t>(rated) > max_rated_bearers) {
-        throw Error(Fault::limit, "the limit is {} bearers, {} of them with a rate", max_bearers, max_rated_bearers);
     }
 }
 
@@ -140,7 +131,7 @@ void Registry::put(Override setting) {
 }
 
 void Registry::remove_user(std::string_view id) {
-    drop_user(find<User>(get<User>(id).id), false);
+    drop_user(share<User>(id), false);
 }
 
 void Registry::drop_user(const Ref<User>& user, bool expired) {
@@ -158,8 +149,7 @@ void Registry::forget_unused_groups(const User& left) {
 void Registry::renew(std::string_view id) {
     User user = get<User>(id);
     user.deadline = 0;
-    replace(std::move(user));
-    std::get<Change<User>>(journal_.back()).renewal = true;
+    replace(std::move(user), true);
 }
 
 void Registry::put(Account account) {
@@ -183,7 +173,7 @@ void Registry::put(Account account) {
 }
 
 void Registry::remove_account(std::string_view id) {
-    const Ref<Account> account = find<Account>(get<Account>(id).id);
+    const Ref<Account> account = share<Account>(id);
     conform_users(*account, nullptr);
     apply<Account>({account, nullptr});
 }
@@ -210,7 +200,7 @@ void Registry::conform_users(const Account& before, const Account* after) {
 }
 
 void Registry::remove_group(std::string_view id) {
-    const Ref<Group> group = find<Group>(get<Group>(id).id);
+    const Ref<Group> group = share<Group>(id);
     for (const User* member : members(*group)) {
         User without = *member;
         std::erase(without.groups, group->id);
@@ -219,23 +209,15 @@ void Registry::remove_group(std::string_view id) {
     apply<Group>({group, nullptr});
 }
 
-void Registry::remove_bearer(std::string_view id) {
-    const Ref<Bearer> bearer = find<Bearer>(get<Bearer>(id).id);
-    const auto detach = [&]<class T>(std::vector<std::string> T::*list) {
-        std::vector<T> changed;
-        for (const auto& [key, each] : all<T>()) {
-            if (has((*each).*list, bearer->id)) std::erase(changed.emplace_back(*each).*list, bearer->id);
-        }
-        for (T& each : changed) replace(std::move(each));
-    };
-    detach(&Group::bearers);
-    detach(&User::listening);
-    apply<Bearer>({bearer, nullptr});
-}
-
 void Registry::remove_override(std::string_view key) {
     if (Ref<Override> setting = find<Override>(key)) return apply<Override>({std::move(setting), nullptr});
     find_setting(key);
+}
+
+Overrides Registry::overrides() const {
+    Overrides values;
+    for (const auto& [key, setting] : all<Override>()) values[setting->id] = setting->value;
+    return values;
 }
 
 void Registry::set_priority(std::string_view id, Priority priority) {
@@ -243,16 +225,9 @@ void Registry::set_priority(std::string_view id, Priority priority) {
     if (std::exchange(user.priority, priority) != priority) replace(std::move(user));
 }
 
-void Registry::set_listening(std::string_view id, const std::string& bearer, bool listening) {
-    User user = get<User>(id);
-    if (has(user.listening, get<Bearer>(bearer).id) == listening) return;
-    std::erase(user.listening, bearer);
-    if (listening) user.listening.push_back(bearer);
-    replace(std::move(user));
-}
-
 void Registry::expire(size_t most) {
-    for (; most > 0 && has_expired_users(); most--) drop_user(find<User>(deadlines_.begin()->second->id), true);
+    if (is_due(user_overlaps_) || is_due(bearer_overlaps_)) return end_overlaps(most);
+    for (; most > 0 && is_due(deadlines_); most--) drop_user(find<User>(deadlines_.begin()->second->id), true);
 }
 
 }  // namespace iops

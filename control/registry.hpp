@@ -19,11 +19,12 @@ struct Change {
     Ref<T> before;  ///< null: it was added
     Ref<T> after;   ///< null: it was removed
     bool expired = false;
-    bool renewal = false;  ///< only the deadline moved, and that is not stored
+    bool transient = false;  ///< it is not stored
 
     [[nodiscard]] const T& subject() const { return after ? *after : *before; }
 };
-using AnyChange = std::variant<Change<User>, Change<Group>, Change<Bearer>, Change<Override>, Change<Account>>;
+using AnyChange =
+    std::variant<Change<User>, Change<Group>, Change<Bearer>, Change<Override>, Change<Account>, Change<Lease>>;
 
 template <class T>
 using ById = std::map<std::string_view, Ref<T>>;
@@ -33,6 +34,7 @@ struct Seat {
     Ip address;
     Priority priority = Priority::normal;  ///< the highest of all the identities at the address
     uint8_t listening = 0;                 ///< a bit for each of the group's bearers
+    bool overlapping = false;              ///< it gets unicast for now, whatever it listens to
 
     bool operator==(const Seat&) const = default;
 };
@@ -49,6 +51,9 @@ struct Stale {
     bool note = false;
 };
 
+/// Throws Error unless the text can be an ID.
+void check_id(const std::string& id);
+
 /// A method that throws Error may have done part of its work. The caller undoes that with `roll_back`.
 class Registry {
 public:
@@ -61,7 +66,9 @@ public:
     // Each adds the entity, or replaces the one that has its id.
     void put(User user);
     void put(Group group);
+    /// A managed bearer keeps the standing of the one that it replaces, if they are alike.
     void put(Bearer bearer);
+    void put(Lease lease);
     void put(Override setting);
     /// Its discovered users lose whatever it no longer allows.
     void put(Account account);
@@ -69,6 +76,11 @@ public:
     template <class T>
     void restore(T entity) {
         next_row_ = std::max(next_row_, entity.row + 1);
+        if constexpr (std::is_same_v<T, Bearer>) {
+            if (entity.managed && !config_.bearers.can_request(entity.kind))
+                entity.standing = {.state = Standing::State::failed,
+                                   .cause = "its peer is no longer in the configuration"};
+        }
         replace(std::move(entity));
         journal_.clear();
     }
@@ -84,10 +96,17 @@ public:
     void renew(std::string_view id);
     void remove_override(std::string_view key);
     void set_priority(std::string_view id, Priority priority);
-    void set_listening(std::string_view id, const std::string& bearer, bool listening);
-    /// Removes up to `most` users whose time is up.
+    /// With `overlap`, a new listener's unicast copies stop only after overlap_time.
+    void set_listening(std::string_view id, const std::string& bearer, bool listening, bool overlap = false);
+    void set_standing(std::string_view id, Standing standing);
+    /// Stops the bearer's use without writing to the store, so that a full disk cannot keep listeners from unicast.
+    void suspend(std::string_view id);
+    void remove_lease(std::string_view id);
+    /// Ends up to `most` overlaps, or if there are none to end, removes that many users whose time is up.
     void expire(size_t most);
-    [[nodiscard]] bool has_expired_users() const { return !deadlines_.empty() && deadlines_.begin()->first <= now_; }
+    [[nodiscard]] bool has_expired() const {
+        return is_due(deadlines_) || is_due(user_overlaps_) || is_due(bearer_overlaps_);
+    }
 
     template <class T>
     [[nodiscard]] const ById<T>& all() const {
@@ -100,7 +119,9 @@ public:
     }
     /// Throws an Error that says how to add or list them.
     template <class T>
-    [[nodiscard]] const T& get(std::string_view id) const;
+    [[nodiscard]] const T& get(std::string_view id) const {
+        return *share<T>(id);
+    }
 
     [[nodiscard]] std::span<const User* const> users_at(const Ip& address) const;
     [[nodiscard]] std::optional<Priority> priority_at(const Ip& address) const;
@@ -108,6 +129,10 @@ public:
     [[nodiscard]] const Group* group_at(const Ip& address) const;
     [[nodiscard]] const Roster& roster(const Group& group) const { return rosters_.at(group.id); }
     [[nodiscard]] std::vector<const User*> members(const Group& group) const;
+    [[nodiscard]] std::vector<const Group*> groups_of(const Bearer& bearer) const;
+    /// The highest class among its members (TS 23.180 10.5.1.4).
+    [[nodiscard]] Priority priority_of(const Group& group) const;
+    [[nodiscard]] Overrides overrides() const;
     /// The users in priority state.
     [[nodiscard]] const std::set<std::string>& raised() const { return raised_; }
 
@@ -120,7 +145,17 @@ public:
 
 private:
     template <class T>
-    void replace(T entity);
+    using Deadlines = std::set<std::pair<Nanos, const T*>>;
+
+    template <class T>
+    [[nodiscard]] bool is_due(const Deadlines<T>& deadlines) const {
+        return !deadlines.empty() && deadlines.begin()->first <= now_;
+    }
+    /// The same as `get`.
+    template <class T>
+    [[nodiscard]] Ref<T> share(std::string_view id) const;
+    template <class T>
+    void replace(T entity, bool transient = false);
     template <class T>
     void apply(Change<T> change);
     template <class T>
@@ -128,23 +163,33 @@ private:
     void relink(const User* before, const User* after);
     void relink(const Group* before, const Group* after);
     void relink(const Account* before, const Account* after);
-    void relink(const Entity* before, const Entity* after);
+    void relink(const Bearer* before, const Bearer* after);
+    void relink(const Override* before, const Override* after);
+    void relink(const Lease* /*before*/, const Lease* /*after*/) {}
     void reseat(const Ip& address, std::string_view group_id);
     void drop_user(const Ref<User>& user, bool expired);
     void forget_unused_groups(const User& left);
     void conform_users(const Account& before, const Account* after);
     void check_addresses(const User& user) const;
     void check_capacity(const User& user) const;
+    void check_bearer(const Bearer& bearer) const;
+    void check_sharing(const Bearer& bearer) const;
+    void replace_bearer(Bearer bearer);
+    void end_listening(const Bearer& bearer, bool operators_too);
+    void end_overlaps(size_t most);
 
     const Config& config_;
     Nanos now_ = 0;
     int64_t next_row_ = 1;
-    std::tuple<ById<User>, ById<Group>, ById<Bearer>, ById<Override>, ById<Account>> entities_;
+    std::tuple<ById<User>, ById<Group>, ById<Bearer>, ById<Override>, ById<Account>, ById<Lease>> entities_;
     std::unordered_map<Ip, std::vector<const User*>, IpHash> users_by_address_;
     std::array<size_t, 2> address_counts_{};
     std::map<Ip, const Group*> groups_by_address_;
     std::map<std::string, Roster, std::less<>> rosters_;
-    std::set<std::pair<Nanos, const User*>> deadlines_;
+    std::set<std::pair<std::string_view, const Group*>> groups_by_bearer_;
+    Deadlines<User> deadlines_;
+    Deadlines<User> user_overlaps_;
+    Deadlines<Bearer> bearer_overlaps_;
     std::map<std::string_view, const Account*> accounts_by_service_id_;
     std::set<std::string> raised_;
     std::vector<AnyChange> journal_;

@@ -4,14 +4,14 @@
 namespace iops {
 
 template <class T>
-void Registry::replace(T entity) {
+void Registry::replace(T entity, bool transient) {
     Ref<T> before = find<T>(entity.id);
     if (before) entity.row = before->row;
     if (entity.row == 0) entity.row = next_row_++;
     if constexpr (std::is_same_v<T, User>) {
         if (entity.lifetime != 0 && entity.deadline == 0) entity.deadline = now_ + entity.lifetime;
     }
-    apply<T>({std::move(before), std::make_shared<const T>(std::move(entity))});
+    apply<T>({std::move(before), std::make_shared<const T>(std::move(entity)), false, transient});
 }
 
 template <class T>
@@ -28,14 +28,15 @@ void Registry::exchange(const Ref<T>& before, const Ref<T>& after) {
     relink(before.get(), after.get());
 }
 
-#define IOPS_INSTANTIATE(T)             \
-    template void Registry::replace(T); \
+#define IOPS_INSTANTIATE(T)                   \
+    template void Registry::replace(T, bool); \
     template void Registry::apply(Change<T>);
 IOPS_INSTANTIATE(User)
 IOPS_INSTANTIATE(Group)
 IOPS_INSTANTIATE(Bearer)
 IOPS_INSTANTIATE(Override)
 IOPS_INSTANTIATE(Account)
+IOPS_INSTANTIATE(Lease)
 #undef IOPS_INSTANTIATE
 
 void Registry::roll_back(size_t length) {
@@ -60,6 +61,7 @@ void Registry::relink(const User* before, const User* after) {
         }
         for (const std::string& group : before->groups) rosters_.at(group).members--;
         if (before->lifetime != 0) deadlines_.erase({before->deadline, before});
+        user_overlaps_.erase({before->overlap_until, before});
         if (before->priority != Priority::normal) raised_.erase(before->id);
     }
     if (after != nullptr) {
@@ -70,6 +72,7 @@ void Registry::relink(const User* before, const User* after) {
         }
         for (const std::string& group : after->groups) rosters_.at(group).members++;
         if (after->lifetime != 0) deadlines_.emplace(after->deadline, after);
+        if (after->overlap_until != 0) user_overlaps_.emplace(after->overlap_until, after);
         if (after->priority != Priority::normal) raised_.insert(after->id);
     }
     // The address's class shows in every group of every identity that has it.
@@ -90,11 +93,13 @@ void Registry::relink(const Group* before, const Group* after) {
     if (before != nullptr) {
         for (const Ip& address : before->addresses) groups_by_address_.erase(address);
         stale_.group_addresses.insert(before->addresses.begin(), before->addresses.end());
+        for (const std::string& bearer : before->bearers) groups_by_bearer_.erase({bearer, before});
         if (after == nullptr) rosters_.erase(before->id);
     }
     if (after == nullptr) return;
     for (const Ip& address : after->addresses) groups_by_address_[address] = after;
     stale_.group_addresses.insert(after->addresses.begin(), after->addresses.end());
+    for (const std::string& bearer : after->bearers) groups_by_bearer_.emplace(bearer, after);
     for (const Seat& seat : rosters_[after->id].seats) reseat(seat.address, after->id);  // its bearers may be others
 }
 
@@ -112,7 +117,16 @@ const Account* Registry::account_of(std::string_view service_id) const {
     return found != accounts_by_service_id_.end() ? found->second : nullptr;
 }
 
-void Registry::relink(const Entity* /*before*/, const Entity* /*after*/) {
+void Registry::relink(const Bearer* before, const Bearer* after) {
+    stale_.note = true;
+    if (before != nullptr) bearer_overlaps_.erase({before->overlap_until, before});
+    if (after == nullptr) return;
+    if (after->overlap_until != 0) bearer_overlaps_.emplace(after->overlap_until, after);
+    for (const Group* group : groups_of(*after))
+        stale_.group_addresses.insert(group->addresses.begin(), group->addresses.end());
+}
+
+void Registry::relink(const Override* /*before*/, const Override* /*after*/) {
     stale_.note = true;
 }
 
@@ -124,6 +138,7 @@ void Registry::reseat(const Ip& address, std::string_view group_id) {
         seat.priority = std::max(seat.priority, user->priority);
         if (!has(user->groups, group_id)) continue;
         is_member = true;
+        seat.overlapping = seat.overlapping || user->overlap_until != 0;
         for (size_t bit = 0; bit < group.bearers.size(); bit++) {
             if (has(user->listening, group.bearers[bit])) seat.listening |= static_cast<uint8_t>(1U << bit);
         }
@@ -158,6 +173,22 @@ std::optional<Priority> Registry::priority_at(const Ip& address) const {
 const Group* Registry::group_at(const Ip& address) const {
     const auto found = groups_by_address_.find(address);
     return found != groups_by_address_.end() ? found->second : nullptr;
+}
+
+std::vector<const Group*> Registry::groups_of(const Bearer& bearer) const {
+    std::vector<const Group*> found;
+    for (auto each = groups_by_bearer_.lower_bound({bearer.id, nullptr});
+         each != groups_by_bearer_.end() && each->first == bearer.id; ++each) {
+        found.push_back(each->second);
+    }
+    return found;
+}
+
+Priority Registry::priority_of(const Group& group) const {
+    Priority highest = Priority::normal;
+    if (raised_.empty()) return highest;
+    for (const Seat& seat : roster(group).seats) highest = std::max(highest, seat.priority);
+    return highest;
 }
 
 std::vector<const User*> Registry::members(const Group& group) const {

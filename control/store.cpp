@@ -41,6 +41,7 @@ Store::Store(const std::string& directory, Registry& registry) : path_(directory
     // In this order, so that each entity finds those that it names.
     size_t loaded = load<Override>(registry);
     loaded += load<Account>(registry);
+    loaded += load<Lease>(registry);
     loaded += load<Bearer>(registry);
     loaded += load<Group>(registry);
     loaded += load<User>(registry);
@@ -114,10 +115,10 @@ size_t Store::load(Registry& registry) {
 }
 
 void Store::save(const std::vector<AnyChange>& changes) {
-    const auto is_renewal = [](const AnyChange& any) {
-        return std::visit([](const auto& change) { return change.renewal; }, any);
+    const auto is_transient = [](const AnyChange& any) {
+        return std::visit([](const auto& change) { return change.transient; }, any);
     };
-    if (std::all_of(changes.begin(), changes.end(), is_renewal)) return;
+    if (std::all_of(changes.begin(), changes.end(), is_transient)) return;
     try {
         query("BEGIN IMMEDIATE");
         for (const AnyChange& any : changes) std::visit([this](const auto& change) { this->write(change); }, any);
@@ -132,7 +133,7 @@ void Store::save(const std::vector<AnyChange>& changes) {
 
 template <class T>
 void Store::write(const Change<T>& change) {
-    if (change.renewal) return;
+    if (change.transient) return;
     const Statement& statement = change.after ? upsert_ : delete_;
     const std::string body = change.after ? to_line(to_record(*change.after)) : "";
     sqlite3_reset(statement.get());

@@ -47,6 +47,8 @@ struct alignas(table::line_bytes) Counters {
     Counter to_host;
     Counter unicast_copies;
     Counter bearer_copies;
+    Counter maps;
+    Counter unmaps;
     Counter icmp_errors;
     std::array<Counter, drop_info.size()> drops;
     std::array<ClassCounters, priority_count> classes;

@@ -42,7 +42,7 @@ private:
                 {"to",
                  tunnelled ? Endpoint{to, static_cast<uint16_t>(load_be16(ip + transport.at + 2))}.text() : to.text()},
                 {"tunnelled", tunnelled},
-                {"dscp", (is_v4(ip) ? IpHeader<Ip4>::traffic_class(ip) : IpHeader<Ip6>::traffic_class(ip)) >> 2U}};
+                {"dscp", traffic_class_of(ip) >> 2U}};
     }
 
     std::shared_ptr<Wire> real_;
@@ -69,6 +69,7 @@ Site dry_site(const Forwarder& forwarder, Json& sent) {
     Site site = forwarder.site();
     site.tuning.rate = {};
     site.tuning.icmp_rate = 0;
+    site.tuning.map_repeat = 0;
     for (ClassTuning& each : site.tuning.classes) each.queue_limit = max_lanes;
     site.lane_rates = {};
     site.capture = nullptr;

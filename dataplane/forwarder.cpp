@@ -180,9 +180,11 @@ void Forwarder::route_bearers(Site& site) {
         site.bearers.push_back(
             {.id = table::BearerId{bearer.id},
              .to = bearer.to,
-             .source = link.next_hops().source_for(bearer.to.address),
+             .source = bearer.plain_source ? bearer.plain_source : link.next_hops().source_for(bearer.to.address),
              .next_hop = link.next_hops().toward(bearer.to.address),
-             .lane = own_lane != lanes.end() ? own_lane->second : static_cast<Lane>(index(link.id()))});
+             .lane = own_lane != lanes.end() ? own_lane->second : static_cast<Lane>(index(link.id())),
+             .subchannel = bearer.subchannel,
+             .plain = bearer.plain_source.has_value()});
     }
     bearer_lanes_ = std::move(lanes);
 }

@@ -43,6 +43,7 @@ pipeline_sources = files(
   'host.cpp',
   'icmp.cpp',
   'kernels.cpp',
+  'map.cpp',
   'parse.cpp',
   'pipeline.cpp',
   'replicate.cpp',

@@ -175,9 +175,20 @@ void write_ethernet(uint8_t* frame, const Macs& macs) {
     store_be16(frame + ethertype_at, IpHeader<Address>::ethertype);
 }
 
+/// From and to the same port, with no checksum yet.
+inline void write_udp_header(uint8_t* udp, uint16_t port, size_t length) {
+    store_be16(udp, port);
+    store_be16(udp + 2, port);
+    store_be16(udp + 4, length);
+    store(udp + udp_checksum_at, uint16_t{0});
+}
+
 /// For a packet that has passed the parser.
 inline bool is_v4(const uint8_t* ip) {
     return ip[0] >> 4U == 4;
+}
+inline uint8_t traffic_class_of(const uint8_t* ip) {
+    return is_v4(ip) ? IpHeader<Ip4>::traffic_class(ip) : IpHeader<Ip6>::traffic_class(ip);
 }
 inline Ip source_ip(const uint8_t* ip) {
     return is_v4(ip) ? Ip(source_of<Ip4>(ip)) : Ip(source_of<Ip6>(ip));

@@ -2,6 +2,7 @@
 
 #include "dataplane/capture.hpp"
 #include "dataplane/host.hpp"
+#include "dataplane/map.hpp"
 #include "dataplane/schedule.hpp"
 
 namespace iops {
@@ -23,6 +24,11 @@ Pipeline::State Pipeline::turn(Nanos now) {
     context_.now = now;
     context_.counters.turns += 1;
     context_.timer.start_turn();
+    if (now >= next_timer()) [[unlikely]] {
+        context_.reader().enter();
+        tend_mappings(context_);
+        has_backlog_ = update_backlog();
+    }
 
     unsigned arrived = 0;
     for (unsigned queue = context_.worker; queue < receive_queues_[index(PortId::sgi)]; queue += context_.workers) {

@@ -24,6 +24,8 @@ public:
     /// Drops what still waits.
     void stop();
 
+    /// When it next needs a turn, even if no packet comes.
+    [[nodiscard]] Nanos next_timer() const { return context_.table->mappings.next_due(); }
     [[nodiscard]] const Counters& counters() const { return context_.counters; }
 
 private:

@@ -1,6 +1,7 @@
 #include "dataplane/replicate.hpp"
 
 #include "dataplane/kernels.hpp"
+#include "dataplane/map.hpp"
 #include "dataplane/tunnel.hpp"
 
 namespace iops {
@@ -86,34 +87,43 @@ private:
         return after(members, address, table::lower_bound(members, address));
     }
 
-    static std::optional<Drop> obstacle_to(const BearerRoute* route) {
+    [[nodiscard]] std::optional<Drop> obstacle_to(const BearerRoute* route) const {
         if (route != nullptr && !route->source) return Drop::no_address;
         if (route == nullptr || !route->next_hop) return Drop::no_neighbour;
+        if (route->plain && route->to.address.family() != family_of<Address>) return Drop::no_address;
+        if (route->plain && packet().size() > site_.port(site_.bearer_port).largest) return Drop::too_big;
         return std::nullopt;
     }
 
+    [[nodiscard]] std::span<const uint8_t> packet() const { return {ip_of(job_.packet), ip_bytes(job_.packet)}; }
+
     bool copy_to_bearer(const BearerRoute& route) {
-        const Tunnel tunnel{site_.bearer_port, route.next_hop.value_or(Mac{}), route.source.value_or(Ip{}), route.to};
-        return send_through(tunnel, context_.counters.bearer_copies);
+        return send_copy(site_.bearer_port, context_.counters.bearer_copies, [&] {
+            return map_before(context_, job_.packet, *group_, route, priority_)
+                       ? send_on_bearer(context_, packet(), job_.checksum, route, priority_)
+                       : 0;
+        });
     }
 
     bool tunnel_to_members(const Mac& gateway, const Ip& own, Members members) {
         return std::all_of(members.begin(), members.end(), [&](Address member) {
             const Tunnel tunnel{PortId::sgi, gateway, own, {member, group_->tunnel_port}};
-            if (!grant_.has_room() || !send_through(tunnel, context_.counters.unicast_copies)) return false;
+            const auto send = [&] { return encapsulate(context_, packet(), tunnel, priority_); };
+            if (!grant_.has_room() || !send_copy(PortId::sgi, context_.counters.unicast_copies, send)) return false;
             job_.served_to = Ip(member).as<Ip6>();
             return true;
         });
     }
 
-    bool send_through(const Tunnel& tunnel, Counter& copies) {
-        const Outbox& outbox = context_.outbox(tunnel.port, priority_);
+    /// `send` adds frames to the port's outbox and returns the copy's bytes, or 0 when there are no buffers.
+    template <class Send>
+    bool send_copy(PortId port, Counter& copies, Send send) {
+        const Outbox& outbox = context_.outbox(port, priority_);
         const unsigned size_before = outbox.size;
-        const unsigned bytes = encapsulate(context_, {ip_of(job_.packet), ip_bytes(job_.packet)}, tunnel, priority_);
-        if (bytes == 0) return false;
+        const unsigned bytes = send();
         spend(outbox.size - size_before, bytes);
-        count_copies(copies, 1);
-        return true;
+        if (bytes != 0) count_copies(copies, 1);
+        return bytes != 0;
     }
 
     /// Does once all that the unicast copies have in common, their checksums' share of it included.

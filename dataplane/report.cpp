@@ -24,6 +24,19 @@ struct Traffic {
     }
 };
 
+void for_each_used_group(const Forwarder& forwarder, const std::function<void(const Ip&, const Traffic&)>& visit) {
+    table::Reader& reader = forwarder.reader();
+    const auto look = [&](Ip address, uint32_t value) {
+        Traffic traffic;
+        traffic.add(forwarder.site(), &TableView::groups, reader.record(value)->tag);
+        if (traffic.in != 0 || traffic.out != 0) visit(address, traffic);
+    };
+    reader.enter();
+    reader.groups<Ip4>().for_each(look);
+    reader.groups<Ip6>().for_each(look);
+    reader.leave();
+}
+
 Json report_port(const Forwarder& forwarder, const Link& link) {
     const size_t at = index(link.id());
     const auto sum = [&](Counter PortCounters::*field) {
@@ -83,6 +96,8 @@ Json report_stats(const Forwarder& forwarder) {
                   {"to_host", total(forwarder, &Counters::to_host)},
                   {"unicast_copies", total(forwarder, &Counters::unicast_copies)},
                   {"bearer_copies", total(forwarder, &Counters::bearer_copies)},
+                  {"maps", total(forwarder, &Counters::maps)},
+                  {"unmaps", total(forwarder, &Counters::unmaps)},
                   {"icmp_errors", total(forwarder, &Counters::icmp_errors)}};
     for (size_t i = 0; i < drop_info.size(); i++) {
         stats["drops"][std::string(drop_info[i].name)] =
@@ -135,6 +150,17 @@ Json report_entry(const Forwarder& forwarder, const std::vector<Ip>& addresses) 
     return {{"in", traffic.in}, {"out", traffic.out}};
 }
 
+Json TalkingGroups::report(const Forwarder& forwarder) {
+    Json talking = Json::array();
+    std::map<Ip, uint64_t> counts;
+    for_each_used_group(forwarder, [&](const Ip& address, const Traffic& traffic) {
+        const uint64_t count = counts[address] = traffic.in + traffic.out;
+        if (count != counts_before_[address]) talking.push_back(address.text());
+    });
+    counts_before_ = std::move(counts);
+    return talking;
+}
+
 Json BusyGroups::report(const Forwarder& forwarder, size_t most) {
     struct Row {
         Ip address;
@@ -143,18 +169,10 @@ Json BusyGroups::report(const Forwarder& forwarder, size_t most) {
     };
     std::vector<Row> rows;
     std::map<Ip, uint64_t> copies;
-    table::Reader& reader = forwarder.reader();
-    const auto add_row = [&](Ip address, uint32_t value) {
-        Traffic traffic;
-        traffic.add(forwarder.site(), &TableView::groups, reader.record(value)->tag);
-        if (traffic.in == 0 && traffic.out == 0) return;
+    for_each_used_group(forwarder, [&](const Ip& address, const Traffic& traffic) {
         copies[address] = traffic.out;
         rows.push_back({address, traffic, traffic.out - std::min(traffic.out, copies_before_[address])});
-    };
-    reader.enter();
-    reader.groups<Ip4>().for_each(add_row);
-    reader.groups<Ip6>().for_each(add_row);
-    reader.leave();
+    });
     copies_before_ = std::move(copies);
 
     std::sort(rows.begin(), rows.end(), [](const Row& a, const Row& b) {

@@ -19,4 +19,13 @@ private:
     std::map<Ip, uint64_t> copies_before_;
 };
 
+class TalkingGroups {
+public:
+    /// The group addresses that have had a packet since the last call.
+    Json report(const Forwarder& forwarder);
+
+private:
+    std::map<Ip, uint64_t> counts_before_;
+};
+
 }  // namespace iops

@@ -34,12 +34,8 @@ Json Service::answer(const std::string& method, const Json& params) {
     if (method == "stats") return report_stats(forwarder_);
     if (method == "busiest")
         return busy_groups_.report(forwarder_, Params(params, {"limit"}).number("limit", 1, 1000, 10));
-    if (method == "counters") {
-        std::vector<Ip> addresses;
-        for (const std::string& text : Params(params, {"addresses"}).texts("addresses"))
-            addresses.push_back(Ip::parse(text));
-        return report_entry(forwarder_, addresses);
-    }
+    if (method == "talking") return talking_groups_.report(forwarder_);
+    if (method == "counters") return report_entry(forwarder_, Params(params, {"addresses"}).addresses("addresses"));
     if (method == "explain") {
         const Params given(params, {"source", "destination", "ttl"});
         return explain(forwarder_, Ip::parse(given.text("source")), Ip::parse(given.text("destination")),

@@ -18,6 +18,7 @@ private:
 
     Forwarder& forwarder_;
     BusyGroups busy_groups_;
+    TalkingGroups talking_groups_;
     uint64_t capture_number_ = 0;
     Nanos capture_lease_ = 0;
     rpc::Server server_;

@@ -7,6 +7,7 @@
 #include "common/config.hpp"
 #include "dataplane/class_queue.hpp"
 #include "dataplane/counters.hpp"
+#include "dataplane/mappings.hpp"
 #include "dataplane/shaper.hpp"
 #include "dataplane/table/reader.hpp"
 #include "dataplane/wire.hpp"
@@ -21,11 +22,13 @@ struct TableView {
     explicit TableView(const std::shared_ptr<table::Segment>& segment)
         : reader(segment),
           users(segment ? 2 * size_t{segment->header().capacity.users} : 0),
-          groups(segment ? 2 * size_t{segment->header().capacity.groups} : 0) {}
+          groups(segment ? 2 * size_t{segment->header().capacity.groups} : 0),
+          mappings(segment ? 2 * size_t{segment->header().capacity.groups} : 0) {}
 
     table::Reader reader;
     EntryCounters users;
     EntryCounters groups;
+    Mappings mappings;
 };
 
 struct PortState {
@@ -49,6 +52,8 @@ struct BearerRoute {
     std::optional<Ip> source;
     std::optional<Mac> next_hop;
     Lane lane = 0;
+    Endpoint subchannel;
+    bool plain = false;  ///< no tunnel: a packet takes `source` and the address of `to` in place of its own
 
     bool operator==(const BearerRoute&) const = default;
 };

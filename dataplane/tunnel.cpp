@@ -19,8 +19,7 @@ public:
           id_(id),
           bytes_(udp_bytes + static_cast<unsigned>(inner.size())) {
         // The inner ECN bits show on the outer header too (RFC 6040 4.1).
-        traffic_class_ = mark.applied_to(is_v4(inner.data()) ? IpHeader<Ip4>::traffic_class(inner.data())
-                                                             : IpHeader<Ip6>::traffic_class(inner.data()));
+        traffic_class_ = mark.applied_to(traffic_class_of(inner.data()));
         whole_ = Header::bytes + bytes_ <= port.mtu;
         piece_bytes_ = whole_ ? bytes_ : (port.mtu - Header::bytes - extension_bytes()) & ~7U;
     }
@@ -65,9 +64,7 @@ private:
     }
 
     void write_udp(rte_mbuf* buffer, uint8_t* udp) const {
-        store_be16(udp, tunnel_.to.port);
-        store_be16(udp + 2, tunnel_.to.port);
-        store_be16(udp + 4, bytes_);
+        write_udp_header(udp, tunnel_.to.port, bytes_);
         const uint64_t pseudo_header = pseudo_header_sum(source(), destination(), IPPROTO_UDP, bytes_);
         if (whole_ && port_.udp_offload) {
             store(udp + udp_checksum_at, fold(pseudo_header));  // the device adds the rest to this
@@ -106,7 +103,36 @@ unsigned send(Context& context, std::span<const uint8_t> inner, const Tunnel& tu
     return bytes;
 }
 
+/// An MB-UPF knows a session by one source and one group, so those replace the talker's and the group's own.
+template <class Address>
+unsigned send_plain(Context& context, std::span<const uint8_t> packet, TransportChecksum checksum, const Tunnel& way,
+                    Priority priority) {
+    using Header = IpHeader<Address>;
+    const PortState& port = context.site->port(way.port);
+    Outbox& outbox = context.outbox(way.port, priority);
+    if (!take_buffers(port.wire->pool(), outbox.end(), 1)) return 0;
+    uint8_t* frame = start_frame(*outbox.end(), ethernet_bytes + packet.size());
+    write_ethernet<Address>(frame, {way.next_hop, port.mac});
+    uint8_t* ip = frame + ethernet_bytes;
+    std::memcpy(ip, packet.data(), packet.size());
+    Header::set_traffic_class(ip, context.site->mark(priority).applied_to(Header::traffic_class(ip)));
+    ip[Header::ttl_at] = fresh_ttl;
+    replace_address(ip, Header::source_at, way.source.as<Address>(), checksum);
+    replace_address(ip, Header::destination_at, way.to.address.as<Address>(), checksum);
+    Header::seal(ip);
+    outbox.extend(1, Outbox::copy_of(packet.data()));
+    return static_cast<unsigned>(ethernet_bytes + packet.size());
+}
+
 }  // namespace
+
+unsigned send_on_bearer(Context& context, std::span<const uint8_t> packet, TransportChecksum checksum,
+                        const BearerRoute& route, Priority priority) {
+    const Tunnel way{context.site->bearer_port, route.next_hop.value_or(Mac{}), route.source.value_or(Ip{}), route.to};
+    if (!route.plain) return encapsulate(context, packet, way, priority);
+    return way.source.is_v4() ? send_plain<Ip4>(context, packet, checksum, way, priority)
+                              : send_plain<Ip6>(context, packet, checksum, way, priority);
+}
 
 unsigned encapsulate(Context& context, std::span<const uint8_t> inner, const Tunnel& tunnel, Priority priority) {
     return tunnel.source.is_v4() ? send<Ip4>(context, inner, tunnel, priority)

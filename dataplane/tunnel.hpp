@@ -16,4 +16,9 @@ struct Tunnel {
 /// when there are no buffers for them now.
 unsigned encapsulate(Context& context, std::span<const uint8_t> inner, const Tunnel& tunnel, Priority priority);
 
+/// The same for a bearer that has a source and a next hop. One with no tunnel takes only packets of its own family
+/// that fit the MTU.
+unsigned send_on_bearer(Context& context, std::span<const uint8_t> packet, TransportChecksum checksum,
+                        const BearerRoute& route, Priority priority);
+
 }  // namespace iops

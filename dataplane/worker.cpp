@@ -79,7 +79,7 @@ void Worker::run() {
             next_reclaim = now + longest_sleep;
         }
         turns_ended_.store(turns, std::memory_order_release);
-        if (state != Pipeline::State::busy) rest(state, now - last_busy);
+        if (state != Pipeline::State::busy) rest(state, now - last_busy, pipeline_->next_timer() - now);
     }
     pipeline_->stop();
     rte_thread_unregister();
@@ -100,12 +100,12 @@ void Worker::adopt(const Site& site) {
     adopted_.store(&site, std::memory_order_release);
 }
 
-void Worker::rest(Pipeline::State state, Nanos quiet_for) {
+void Worker::rest(Pipeline::State state, Nanos quiet_for, Nanos until_timer) {
     if (site_->tuning.poll || quiet_for < spin_time) return rte_pause();
     const Nanos nap = state == Pipeline::State::waiting ? waiting_nap
                       : every_queue_wakes_              ? std::clamp(quiet_for, reclaim_after, longest_sleep)
                                                         : std::min(quiet_for / 2, longest_nap);
-    const timespec timeout{0, nap};
+    const timespec timeout{0, std::clamp<Nanos>(until_timer, 0, nap)};
     if (wakers_.size() == 1 && !every_queue_wakes_) {
         nanosleep(&timeout, nullptr);  // cheaper than ppoll, and too short for the doorbell to matter
     } else if (ppoll(wakers_.data(), wakers_.size(), &timeout, nullptr) > 0 && wakers_[0].revents != 0) {

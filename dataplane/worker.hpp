@@ -46,7 +46,7 @@ public:
 private:
     void run();
     void adopt(const Site& site);
-    void rest(Pipeline::State state, Nanos quiet_for);
+    void rest(Pipeline::State state, Nanos quiet_for, Nanos until_timer);
 
     const CycleClock& clock_;
     const unsigned number_;

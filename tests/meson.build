@@ -14,6 +14,7 @@ test_support = declare_dependency(
 
 unit_tests = executable(
   'unit-tests',
+  'unit/bearer_test.cpp',
   'unit/config_test.cpp',
   'unit/model_test.cpp',
   'unit/packet_rules_test.cpp',
@@ -39,11 +40,11 @@ if get_option('b_sanitize') == 'none'
     build_by_default: false,
   )
 elif cpp.get_id() == 'clang'
-  foreach name : ['packets', 'control_socket', 'sip_bodies']
+  foreach name : ['packets', 'control_socket', 'sip_bodies', 'bearer_bodies']
     test_programs += executable(
       'fuzz-' + name,
       'fuzz' / name + '.cpp',
-      dependencies: test_support,
+      dependencies: [test_support, peers],
       link_args: '-fsanitize=fuzzer',
       build_by_default: false,
     )

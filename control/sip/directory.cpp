@@ -5,6 +5,8 @@ namespace iops::sip {
 Directory::Directory(const Registry& registry) : pools_(registry.config().pools) {
     for (const auto& [id, account] : registry.all<Account>()) apply(Change<Account>{nullptr, account});
     for (const auto& [id, user] : registry.all<User>()) apply(Change<User>{nullptr, user});
+    for (const auto& [id, group] : registry.all<Group>()) apply(Change<Group>{nullptr, group});
+    for (const auto& [id, bearer] : registry.all<Bearer>()) apply(Change<Bearer>{nullptr, bearer});
 }
 
 template <class T>
@@ -34,6 +36,10 @@ void Directory::apply(const AnyChange& any) {
             for (const auto& [id, service] : account->after->service_ids) owners_[id] = account->after.get();
         }
         replace(*account);
+    } else if (const auto* group = std::get_if<Change<Group>>(&any)) {
+        replace(*group);
+    } else if (const auto* bearer = std::get_if<Change<Bearer>>(&any)) {
+        replace(*bearer);
     }
 }
 

@@ -7,15 +7,21 @@ namespace iops::sip {
 
 class Directory {
 public:
+    template <class T>
+    using Map = std::unordered_map<std::string, Ref<T>>;
+
     explicit Directory(const Registry& registry);
 
     void apply(const AnyChange& any);
 
     template <class T>
+    [[nodiscard]] const Map<T>& all() const {
+        return std::get<Map<T>>(entities_);
+    }
+    template <class T>
     [[nodiscard]] Ref<T> find(const std::string& id) const {
-        const auto& entities = std::get<Map<T>>(entities_);
-        const auto found = entities.find(id);
-        return found != entities.end() ? found->second : nullptr;
+        const auto found = all<T>().find(id);
+        return found != all<T>().end() ? found->second : nullptr;
     }
     /// The account that may use a service ID, or null.
     [[nodiscard]] const Account* account_of(const std::string& service_id) const;
@@ -26,14 +32,11 @@ public:
 
 private:
     template <class T>
-    using Map = std::unordered_map<std::string, Ref<T>>;
-
-    template <class T>
     void replace(const Change<T>& change);
     [[nodiscard]] Connectivity::Item view_peer(const User& subscriber, const std::string& id) const;
 
     const Pools& pools_;
-    std::tuple<Map<User>, Map<Account>> entities_;
+    std::tuple<Map<User>, Map<Account>, Map<Group>, Map<Bearer>> entities_;
     std::unordered_map<std::string, const Account*> owners_;
     std::unordered_map<std::string, size_t> member_counts_;
 };

@@ -1,7 +1,6 @@
 #include "control/sip/prompter.hpp"
 
-#include "common/digest.hpp"
-#include "common/error.hpp"
+#include "control/sip/message.hpp"
 
 namespace iops::sip {
 namespace {
@@ -27,26 +26,14 @@ void Prompter::on_change(const Change<User>& change) {
     if (change.after && change.after->discovery) due_.insert(prompt_entry(change.after));
 }
 
-bool Prompter::prompt(Nanos now, size_t most) {
-    const auto is_due = [&] { return !due_.empty() && due_.begin()->first <= now; };
-    for (; most > 0 && is_due(); most--, due_.erase(due_.begin())) send(*due_.begin()->second, "overdue");
+void Prompter::prompt(Nanos now, size_t most) {
+    for (; most > 0 && is_anyone_late(now); most--, due_.erase(due_.begin())) send(*due_.begin()->second, "overdue");
     for (; most > 0 && !restored_.empty(); most--, restored_.pop_back()) send(*restored_.back(), "restarted");
-    return is_due() || !restored_.empty();
 }
 
 void Prompter::send(const User& user, const char* status) {
-    const std::string& contact = user.discovery->contact;
-    // An ID is the operator's text, so it goes into a header only if it is a plain URI.
-    const bool is_uri = user.id.starts_with("sip:") && user.id.find_first_of(" <>\"\\,?") == std::string::npos;
-    stack_.send(
-        {.method = "MESSAGE",
-         .uri = contact,
-         .route = contact,
-         .from = fmt::format("<sip:{}>;tag={}", realm_, random_hex(4)),
-         .to = "<" + (is_uri ? user.id : contact) + ">",
-         .call_id = random_hex(12),
-         .content = {{}, discovery_type, to_xml(DiscoveryResponse{user.id, status, user.discovery->periodicity})}},
-        [](int, const sip_t*) {});
+    const std::string body = to_xml(DiscoveryResponse{user.id, status, user.discovery->periodicity});
+    stack_.send(message_to(user, realm_, {{}, discovery_type, body}), [](int, const sip_t*) {});
 }
 
 }  // namespace iops::sip

@@ -11,10 +11,12 @@ public:
     Prompter(Stack& stack, const Registry& registry);
 
     void on_change(const Change<User>& change);
-    /// Sends up to `most`. True if more are due now.
-    bool prompt(Nanos now, size_t most);
+    /// Sends up to `most`.
+    void prompt(Nanos now, size_t most);
+    [[nodiscard]] bool has_work(Nanos now) const { return is_anyone_late(now) || !restored_.empty(); }
 
 private:
+    [[nodiscard]] bool is_anyone_late(Nanos now) const { return !due_.empty() && due_.begin()->first <= now; }
     void send(const User& user, const char* status);
 
     Stack& stack_;

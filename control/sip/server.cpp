@@ -7,7 +7,7 @@
 namespace iops::sip {
 namespace {
 
-constexpr const char* allowed_methods = "Allow: REGISTER, OPTIONS, PUBLISH, SUBSCRIBE";
+constexpr const char* allowed_methods = "Allow: REGISTER, OPTIONS, PUBLISH, SUBSCRIBE, MESSAGE";
 constexpr const char* allowed_events = "Allow-Events: iops-discovery, iops-connectivity";
 constexpr uint32_t usual_seconds = 60;
 constexpr size_t urgent_headroom = 1024;  ///< of the backlog, kept for users in priority state
@@ -64,7 +64,8 @@ Server::Server(const Config& config, Keeper& keeper, Post post)
       directory_(keeper.registry()),
       authenticator_(config_.realm, directory_),
       subscriptions_(stack_, directory_),
-      prompter_(stack_, keeper.registry()) {
+      prompter_(stack_, keeper.registry()),
+      announcer_(stack_, directory_, keeper.registry()) {
     for (const Endpoint& endpoint : config_.listen)
         not_listening_.insert(not_listening_.end(), {{endpoint, "udp"}, {endpoint, "tcp"}});
     for (const Endpoint& endpoint : config_.tls_listen) not_listening_.emplace_back(endpoint, "tls");
@@ -91,6 +92,7 @@ void Server::listen_where_possible() {
 void Server::on_changes(const std::vector<AnyChange>& changes) {
     for (const AnyChange& any : changes) {
         directory_.apply(any);
+        announcer_.on_change(any);
         if (const auto* change = std::get_if<Change<User>>(&any)) {
             subscriptions_.on_change(*change);
             prompter_.on_change(*change);
@@ -117,9 +119,10 @@ void Server::work() {
     more_to_send_ = subscriptions_.notify(now, most);
     if (now >= next_prompts_) {  // paced, since each brings two requests back
         prompter_.prompt(now, most);
+        announcer_.announce(now, most);
         next_prompts_ = now + short_wait;
     }
-    more_to_send_ = prompter_.prompt(now, 0) || more_to_send_;
+    more_to_send_ = more_to_send_ || prompter_.has_work(now) || announcer_.has_work();
     if (now >= next_listen_) listen_where_possible();
     if (now >= next_sweep_) {
         authenticator_.sweep(now);
@@ -138,7 +141,7 @@ void Server::admit(std::unique_ptr<Incoming> request) {
     arrivals_++;
     const sip_method_t method = request->get()->sip_request->rq_method;
     if (method != sip_method_register && method != sip_method_options && method != sip_method_publish &&
-        method != sip_method_subscribe) {
+        method != sip_method_subscribe && method != sip_method_message) {
         return request->answer(405, {{allowed_methods}});
     }
     Admitted admitted{nullptr, authenticator_.authenticate(*request, monotonic_now()), std::nullopt};
@@ -151,11 +154,18 @@ void Server::admit(std::unique_ptr<Incoming> request) {
             admitted.discovery = read_discovery(body_of(request->get()));
             require_own_id(*admitted.account, admitted.discovery->user);
         }
+        if (method == sip_method_message) admitted.reports = read_reports(parts_of(request->get()));
     } catch (const Error& error) {
         return refuse_for(*request, error);
     }
+    if (method == sip_method_message && admitted.reports.empty())
+        return request->refuse(415, "the body's type is wrong",
+                               {{fmt::format("Accept: {}, {}", mbms_usage_type, mbs_usage_type)}});
+    // A member who has lost its bearer hears nothing until this is done.
+    const auto is_loss = [](const ListeningReport& each) { return !each.listening; };
     admitted.urgent =
         directory_.is_raised(*admitted.account) ||
+        std::any_of(admitted.reports.begin(), admitted.reports.end(), is_loss) ||
         (admitted.account->allow_priority && admitted.discovery && admitted.discovery->priority != Priority::normal);
     if (backlog_.size() + with_keeper_.size() >= config_.max_backlog + (admitted.urgent ? urgent_headroom : 0)) {
         return request->refuse(503, "the server is busy", retry_later(arrivals_));
@@ -169,7 +179,7 @@ bool Server::is_well_formed(Incoming& request) const {
     const sip_method_t method = request->sip_request->rq_method;
     if (request->sip_require != nullptr)
         return request.answer(420, {{"Unsupported: " + header_text(request->sip_require)}}), false;
-    if (method == sip_method_options) return true;
+    if (method == sip_method_options || method == sip_method_message) return true;
     if (const auto wanted = wanted_seconds(request); wanted && *wanted != 0 && *wanted < config_.min_expires) {
         return request.answer(423, {{fmt::format("Min-Expires: {}", config_.min_expires)}}), false;
     }
@@ -212,13 +222,16 @@ void Server::handle(Admitted admitted) {
     try {
         switch (request->sip_request->rq_method) {
             case sip_method_publish: return publish(admitted);
+            case sip_method_message: return report(admitted);
             case sip_method_subscribe:
                 return subscriptions_.subscribe(request, *admitted.account, seconds, monotonic_now());
             case sip_method_options:
                 if (!admitted.account->allow_service) return request.answer(200, {{allowed_methods}});
                 return request.answer(200, {{allowed_methods, allowed_events,
-                                             fmt::format("Accept: {}, {}", discovery_type, connectivity_type)}});
+                                             fmt::format("Accept: {}, {}, {}, {}", discovery_type, connectivity_type,
+                                                         mbms_usage_type, mbs_usage_type)}});
             default:  // REGISTER only authenticates. A user is reached where its PUBLISH or SUBSCRIBE came from.
+                for (const auto& [id, service] : admitted.account->service_ids) announcer_.repeat(id);
                 Content content{{fmt::format("Expires: {}", seconds)}};
                 if (request->sip_contact != nullptr && seconds != 0) {
                     content.headers.push_back(
@@ -239,22 +252,45 @@ void Server::publish(Admitted& admitted) {
                 tag = random_hex(8)](Registry& registry) {
         return apply_publication(registry, discovery, from, match, tag);
     };
-    const auto waiting = with_keeper_.insert(with_keeper_.end(), std::move(admitted.request));
-    const auto answer = [this, waiting, seconds = from.periodicity](const rpc::Outcome& outcome) {
-        if (const auto* result = std::get_if<Json>(&outcome)) {
-            (*waiting)->answer(
-                200,
-                {{fmt::format("Expires: {}", seconds), "SIP-ETag: " + result->at(1).get<std::string>()},
-                 discovery_type,
-                 to_xml(DiscoveryResponse{result->at(0), seconds != 0 ? "discovered" : "not-discovered", seconds})});
-        } else {
-            refuse_for(**waiting, std::get<Error>(outcome));
+    submit(admitted, std::move(run), [seconds = from.periodicity](Incoming& asked, const rpc::Outcome& outcome) {
+        const auto* result = std::get_if<Json>(&outcome);
+        if (result == nullptr) return refuse_for(asked, std::get<Error>(outcome));
+        asked.answer(
+            200, {{fmt::format("Expires: {}", seconds), "SIP-ETag: " + result->at(1).get<std::string>()},
+                  discovery_type,
+                  to_xml(DiscoveryResponse{result->at(0), seconds != 0 ? "discovered" : "not-discovered", seconds})});
+    });
+}
+
+/// A report is about the user in From, or if that is none of the account's IDs, about all of them.
+void Server::report(Admitted& admitted) {
+    const auto run = [reports = std::move(admitted.reports), account = admitted.account,
+                      from = url_text(admitted.request->get()->sip_from->a_url)](Registry& registry) {
+        std::vector<std::string> users;
+        for (const auto& [id, service] : account->service_ids) {
+            if ((id == from || !account->service_ids.contains(from)) && registry.find<User>(id)) users.push_back(id);
         }
-        with_keeper_.erase(waiting);
+        if (users.empty() || !account->allow_service) throw Error(Fault::forbidden, "the user is not discovered");
+        for (const ListeningReport& each : reports) report_listening(registry, users, each);
+        return Json();
     };
-    keeper_.submit({std::move(run), [post = post_, answer](
-                                        const rpc::Outcome& outcome) { post([answer, outcome] { answer(outcome); }); }},
-                   admitted.urgent);
+    submit(admitted, run, [](Incoming& asked, const rpc::Outcome& outcome) {
+        const auto* error = std::get_if<Error>(&outcome);
+        if (error == nullptr) return asked.answer(200);
+        error->fault() == Fault::not_found ? asked.refuse(404, error->what()) : refuse_for(asked, *error);
+    });
+}
+
+void Server::submit(Admitted& admitted, std::function<Json(Registry&)> run,
+                    std::function<void(Incoming&, const rpc::Outcome&)> answer) {
+    const auto waiting = with_keeper_.insert(with_keeper_.end(), std::move(admitted.request));
+    auto done = [this, post = post_, waiting, answer = std::move(answer)](const rpc::Outcome& outcome) {
+        post([this, waiting, answer, outcome] {
+            answer(**waiting, outcome);
+            with_keeper_.erase(waiting);
+        });
+    };
+    keeper_.submit({std::move(run), std::move(done)}, admitted.urgent);
 }
 
 }  // namespace iops::sip

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "control/keeper.hpp"
+#include "control/sip/announcer.hpp"
 #include "control/sip/authenticator.hpp"
 #include "control/sip/prompter.hpp"
 #include "control/sip/subscriptions.hpp"
@@ -27,6 +28,7 @@ private:
         std::unique_ptr<Incoming> request;
         Ref<Account> account;
         std::optional<DiscoveryRequest> discovery;
+        std::vector<ListeningReport> reports{};
         bool urgent = false;
     };
 
@@ -36,6 +38,10 @@ private:
     void check_identity(const Incoming& request, const Account& account) const;
     void handle(Admitted admitted);
     void publish(Admitted& admitted);
+    void report(Admitted& admitted);
+    /// Has the keeper run it, and then answers the request on this thread.
+    void submit(Admitted& admitted, std::function<Json(Registry&)> run,
+                std::function<void(Incoming&, const rpc::Outcome&)> answer);
     [[nodiscard]] uint32_t granted_seconds(const Incoming& request) const;
 
     const SipConfig& config_;
@@ -46,6 +52,7 @@ private:
     Authenticator authenticator_;
     Subscriptions subscriptions_;
     Prompter prompter_;
+    Announcer announcer_;
     std::vector<std::pair<Endpoint, const char*>> not_listening_;  ///< with their transports
     Nanos next_listen_ = 0;
     std::deque<Admitted> backlog_;

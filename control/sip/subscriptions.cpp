@@ -103,7 +103,7 @@ void Subscriptions::set_watched(Subscription& subscription, SubscribeRequest wat
 }
 
 void Subscriptions::on_change(const Change<User>& change) {
-    if (change.renewal) return;
+    if (change.transient) return;
     const std::string& id = change.subject().id;
     plan_watchers(by_peer_, id);
     plan_watchers(by_subscriber_, id);

@@ -130,7 +130,22 @@ struct IndexHeader {
 /// Names a bearer in the site note. Never given to another bearer.
 enum class BearerId : uint32_t {};
 
-/// A group at one address. It never changes once published. Two sorted arrays of addresses follow it.
+/// The Map and Unmap that control has prepared for one group on one bearer, as UDP payloads.
+struct Notice {
+    static constexpr size_t longest = 320;
+    uint32_t digest;  ///< of the Map; never 0
+    uint32_t at;      ///< from this Notice to the Map. The Unmap follows that.
+    uint16_t map_bytes;
+    uint16_t unmap_bytes;
+
+    [[nodiscard]] std::span<const uint8_t> map() const {
+        return {reinterpret_cast<const uint8_t*>(this) + at, map_bytes};
+    }
+    [[nodiscard]] std::span<const uint8_t> unmap() const { return {map().data() + map_bytes, unmap_bytes}; }
+};
+
+/// A group at one address. It never changes once published. Two sorted arrays of addresses follow it, and then a
+/// Notice for each bearer.
 struct alignas(line_bytes) Group {
     uint32_t bytes;  ///< of the whole record; the first field of every record in the heap
     Tag tag;
@@ -140,6 +155,7 @@ struct alignas(line_bytes) Group {
     uint8_t bearer_count;
     uint16_t tunnel_port;  ///< not 0: unicast copies travel whole, inside UDP to this port
     std::array<BearerId, max_group_bearers> bearer_ids;
+    uint32_t notices_at;  ///< from the record's start; 0: it has none
 
     template <class Address>
     [[nodiscard]] std::span<const Address> unicast() const {
@@ -150,6 +166,14 @@ struct alignas(line_bytes) Group {
         return {reinterpret_cast<const Address*>(this + 1) + unicast_count, other_count};
     }
     [[nodiscard]] std::span<const BearerId> bearers() const { return {bearer_ids.data(), bearer_count}; }
+    /// Null unless the bearer is in use for the group.
+    [[nodiscard]] const Notice* notice(BearerId bearer) const {
+        const auto* notices = reinterpret_cast<const Notice*>(reinterpret_cast<const uint8_t*>(this) + notices_at);
+        for (unsigned i = 0; i < bearer_count && notices_at != 0; i++) {
+            if (bearer_ids[i] == bearer) return notices + i;
+        }
+        return nullptr;
+    }
 };
 static_assert(sizeof(Group) == line_bytes && std::is_trivially_copyable_v<Group>);
 

@@ -11,12 +11,30 @@ uint32_t lines_for(size_t bytes) {
     return static_cast<uint32_t>((bytes + line_bytes - 1) / line_bytes);
 }
 
+void append_notices(std::vector<uint8_t>& record, const std::vector<NoticeBytes>& notices) {
+    size_t place = record.size();
+    for (size_t i = 0; i < notices.size() * sizeof(Notice); i++) record.push_back(0);
+    for (const auto& [map, unmap] : notices) {
+        if (std::max(map.size(), unmap.size()) > Notice::longest) throw Refused("a Map is too long");
+        uint32_t digest = 0;
+        for (const uint8_t byte : map) digest = (std::rotl(digest, 5) ^ byte) * golden32;
+        const Notice notice{std::max(digest, 1U), static_cast<uint32_t>(record.size() - place),
+                            static_cast<uint16_t>(map.size()), static_cast<uint16_t>(unmap.size())};
+        std::memcpy(&record[place], &notice, sizeof notice);
+        place += sizeof notice;
+        record.insert(record.end(), map.begin(), map.end());
+        record.insert(record.end(), unmap.begin(), unmap.end());
+    }
+}
+
 std::vector<uint8_t> encode(const GroupChange& change, Tag tag) {
     if (change.bearers.size() > max_group_bearers) throw Refused("a group has too many bearers");
     const size_t width = change.address.bytes().size();
     std::vector<uint8_t> record(sizeof(Group) + width * (change.unicast.size() + change.others.size()));
     Group group;
     std::memset(static_cast<void*>(&group), 0, sizeof group);  // padding too: records are compared as bytes
+    group.notices_at = change.notices.empty() ? 0 : static_cast<uint32_t>(record.size());
+    append_notices(record, change.notices);
     group.bytes = static_cast<uint32_t>(record.size());
     group.tag = tag;
     group.unicast_count = static_cast<uint32_t>(change.unicast.size());

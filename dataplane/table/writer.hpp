@@ -18,6 +18,11 @@ struct UserChange {
     std::optional<Priority> priority;  ///< nothing: remove the address
 };
 
+struct NoticeBytes {
+    std::vector<uint8_t> map;
+    std::vector<uint8_t> unmap;
+};
+
 struct GroupChange {
     Ip address;
     Priority priority = Priority::normal;
@@ -25,6 +30,7 @@ struct GroupChange {
     std::vector<Ip> unicast;  ///< sorted, and of the address's family, as `others` is
     std::vector<Ip> others;
     std::vector<BearerId> bearers;
+    std::vector<NoticeBytes> notices;  ///< one for each bearer, or none
 };
 
 /// What the table should now say. An address appears once at most. Entries that say nothing new cost nothing.

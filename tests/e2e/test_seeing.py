@@ -36,7 +36,7 @@ def test_explain_agrees_with_what_happens_and_leaves_no_trace(memif):
     assert forwarder.ctl(f"explain {ALICE} {BOB} --ttl 1").startswith("dropped as ttl_expired")
     assert forwarder.ctl(f"explain {ALICE} {STRANGER}").startswith("dropped as unknown_destination")
     assert rig.collect(0) == [] and forwarder.json("stats")["received"] == 0 and forwarder.drops() == {}
-    assert len(rig.exchange(inbound(ALICE, FIRE), 2)) == 2
+    assert len(rig.exchange(inbound(ALICE, FIRE), 3)) == 3  # the copies, and a Map
 
 
 def test_users_and_groups_have_counters_that_a_newcomer_does_not_inherit(memif):

@@ -20,7 +20,8 @@ struct Daemon {
     DataplaneLink dataplane{config.dataplane_socket()};
     Keeper keeper{config, dataplane};
     Events events{loop, keeper, dataplane};
-    Api api{config, keeper, dataplane, events};
+    Peers peers{config, keeper, dataplane};
+    Api api{config, keeper, dataplane, events, peers};
     rpc::Dispatch dispatch = [this](rpc::Call call) { return api.dispatch(std::move(call)); };
 };
 

@@ -112,6 +112,12 @@ void Rig::call(std::string_view method, const Json& params, bool publish_now) {
     if (publish_now) publish();
 }
 
+void Rig::change(const std::function<void(Registry&)>& command) {
+    registry_.set_time(now);
+    command(registry_);
+    publish();
+}
+
 void Rig::publish() {
     for (const auto& view : site_->tables) view->reader.leave();
     const table::Changes changes = stale_entries(registry_);
@@ -127,7 +133,8 @@ void Rig::publish() {
                 static_cast<Lane>(bearer.rate != 0 ? port_count + site.bearers.size() : index(site.bearer_port));
             if (bearer.rate != 0) site.lane_rates.at(lane) = bearer.rate;
             site.bearers.push_back({table::BearerId{bearer.id}, bearer.to,
-                                    own_address.at(index(bearer.to.address.family())), gateway_mac, lane});
+                                    bearer.plain_source.value_or(own_address.at(index(bearer.to.address.family()))),
+                                    gateway_mac, lane, bearer.subchannel, bearer.plain_source.has_value()});
         }
     });
 }

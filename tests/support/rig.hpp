@@ -59,6 +59,8 @@ public:
 
     /// Runs a method of the control socket, and publishes it unless told not to yet.
     void call(std::string_view method, const Json& params, bool publish_now = true);
+    /// The same for a command that is no method.
+    void change(const std::function<void(Registry&)>& command);
     void publish();
     void add_user(const std::string& id, const Ip& address, const std::vector<std::string>& groups = {},
                   bool publish_now = true);

@@ -50,6 +50,13 @@ TEST(Config, EveryMistakeNamesItsLine) {
         {"[sgi]\ninterface = 'eth1'\nmac = '02:00:00:00:00:02'", "site.toml:3: sgi.mac: does not go with interface"},
         {"[dscp]\nnormal = 64", "site.toml:2: dscp.normal: a DSCP other than \"keep\" must be"},
         {"[queue_limit]\nnormal = 5000", "site.toml:2: queue_limit.normal: a queue limit"},
+        {"[bearers]\nsubchannel = '10.0.0.1:1'", "site.toml:2: bearers.subchannel: '10.0.0.1:1' is not a multicast"},
+        {"[bearers]\nsilence = '1ms'", "site.toml:2: bearers.silence: "},
+        {"[arp]\nemergency = 0", "site.toml:2: arp.emergency: it must be a whole number from 1 to 15"},
+        {"\n[mb2c]\nidentity = 'bmsc.x'", "site.toml:2: mb2c.peer: give the peer's address"},
+        {"[mb2c]\nareas = [65536]", "site.toml:2: mb2c.areas: an area code is from 0 to 65535"},
+        {"[rx]\npeer = '10.0.0.1:3868'\nidentity = 'a\";b'", "site.toml:3: rx.identity: "},
+        {"[mbsmf]\nurl = 'file:///etc'", "site.toml:2: mbsmf.url: 'file:///etc' is not a URL"},
         {"run_dir = \n", "site.toml:1: "},
     };
     for (const auto& [text, start] : mistakes) EXPECT_EQ(complaint_about(text).substr(0, start.size()), start);

@@ -169,6 +169,7 @@ void agrees_with_the_model(const Kernels& kernels) {
     Model model;
     Rig rig({.kernels = &kernels, .toml = "[dscp]\nimminent_peril = 40", .max_users = 16});
     rig.set("dataplane.icmp_rate", "0");
+    rig.set("bearers.map_repeat", "off");
     for (const auto& [id, to] : model.bearers) rig.call("bearer.add", {{"id", id}, {"to", to.text()}});
     Drops drops;
     for (int round = 0; round < 8; round++) {

@@ -19,6 +19,7 @@ protected:
     void build(const std::string& toml = "", bool second_port = false) {
         start({.kernels = &usable_kernels()[std::get<0>(GetParam())], .second_port = second_port, .toml = toml});
         rig->set("dataplane.icmp_rate", "0");
+        rig->set("bearers.map_repeat", "off");  // bearer_test.cpp has the Maps
         rig->call("bearer.add", {{"id", "cell"}, {"to", bmsc.text()}});
         deliver("auto");
         rig->add_user("alice", alice, {"fire"});

@@ -134,6 +134,7 @@ TEST_F(Scheduling, BacklogOnOneWorkerSilencesLowerClassesOnAnother) {
 
 TEST_F(Scheduling, SlowBearerHoldsUpNobodyElse) {
     build(3);
+    rig->set("bearers.map_repeat", "off");
     rig->call("bearer.add", {{"id", "slow"}, {"to", "10.201.0.9:5000"}, {"rate", "114400bit"}});  // 100 frames a second
     rig->call(
         "group.add",
@@ -159,7 +160,7 @@ TEST_F(Scheduling, BlockedSecondPortHoldsUpNobodyElse) {
     EXPECT_EQ(sent_from(talk), 2000U);
     rig->mb2u->room = SIZE_MAX;
     rig->settle();
-    EXPECT_EQ(rig->mb2u->sent.size(), 1000U);
+    EXPECT_EQ(rig->mb2u->sent.size(), 1001U);  // and the Map
 }
 
 TEST_F(Scheduling, FlooderLosesItsOwnPacketsEvenInEmergency) {

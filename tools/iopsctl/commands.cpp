@@ -109,15 +109,22 @@ void add_groups(std::vector<Command>& all) {
 }
 
 void add_bearers(std::vector<Command>& all) {
-    all.push_back({"bearer add",
-                   "Add a broadcast bearer, or change the one with that name",
-                   {word("NAME", "id", "A name of your choice", "bearer.list"),
-                    required(option("--to", "IP:PORT", "to", "The MB2-U or N6mb endpoint")),
-                    option("--tmgi", "HEX", "tmgi", "Its TMGI"),
-                    option("--rate", "RATE", "rate", "The most that it carries, like 2mbit")},
-                   "bearer add cell1 --to 10.201.0.9:5000"});
-    add_list_show_remove(all, "bearer", "cell1", {{"NAME", "id"}, {"TO", "to"}, {"TMGI", "tmgi"}, {"RATE", "rate"}},
-                         "Remove a bearer; its listeners go back to unicast");
+    all.push_back(
+        {"bearer add",
+         "Add a broadcast bearer, or change the one with that name",
+         {word("NAME", "id", "A name of your choice", "bearer.list"),
+          option("--to", "IP:PORT", "to", "Its MB2-U or N6mb endpoint (default: request it from the network)"),
+          option("--tmgi", "HEX", "tmgi", "With --to: its TMGI, without which it is not announced"),
+          option("--rate", "RATE", "rate", "The most that it carries, like 2mbit"),
+          one_of(option("--kind", "KIND", "kind", "An LTE bearer or a 5G session (default: lte)"),
+                 {"lte", "5g-broadcast", "5g-multicast"}),
+          option("--area", "CODE", "areas", "A service area (LTE) or tracking area (5G) to request", Kind::many),
+          option("--ssm", "SOURCE,GROUP", "ssm", "5G: plain multicast with these addresses, not a tunnel")},
+         "bearer add cell1 --to 10.201.0.9:5000"});
+    add_list_show_remove(
+        all, "bearer", "cell1",
+        {{"NAME", "id"}, {"TO", "to"}, {"TMGI", "tmgi"}, {"RATE", "rate"}, {"KIND", "kind"}, {"STATE", "state"}},
+        "Remove a bearer; its listeners go back to unicast");
 }
 
 void add_accounts(std::vector<Command>& all) {
@@ -196,7 +203,7 @@ void add_watching(std::vector<Command>& all) {
                    "capture call.pcapng --seconds 10 udp port 40000",
                    run_capture});
     all.push_back({"events",
-                   "Follow discoveries, expiries, priority changes and link changes",
+                   "Follow discoveries, expiries, priority changes, bearers and link changes",
                    {count, seconds},
                    "--json events",
                    run_events});

@@ -11,6 +11,10 @@ std::string describe_event(Json& event) {
     if (kind == "priority")
         return fmt::format("{} {} (was {})", cell(event["user"]), cell(event["priority"]), cell(event["was"]));
     if (kind == "link") return fmt::format("{} {}", cell(event["port"]), state);
+    if (kind == "bearer") {
+        return fmt::format("{} {}{}", cell(event["bearer"]), cell(event["state"]),
+                           event["cause"].is_null() ? "" : ": " + cell(event["cause"]));
+    }
     if (kind == "dataplane") return state;
     if (kind == "lost") return cell(event["count"]) + " events, because they came too fast";
     return fmt::format("{} at {}", cell(event["user"]), cell(event["addresses"]));

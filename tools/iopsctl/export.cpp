@@ -2,6 +2,7 @@
 #include <fcntl.h>
 
 #include <filesystem>
+#include <set>
 
 #include "common/text.hpp"
 #include "tools/iopsctl/command.hpp"
@@ -44,13 +45,26 @@ void write_all(Shell& shell, FILE* out) {
         if (setting["source"] == "set") write("set", setting);
     }
     shell.for_each("account.export", [&](const Json& account) { write("account add", account); });
-    shell.for_each("bearer.list", [&](const Json& bearer) { write("bearer add", bearer); });
-    shell.for_each("group.list", [&](const Json& group) { write("group add", group); });
+    std::set<Json> lasting;  // dynamic bearers come and go with calls
+    shell.for_each("bearer.list", [&](Json& bearer) {
+        if (bearer["managed"] == true) bearer["to"] = bearer["tmgi"] = nullptr;
+        if (!bearer["dynamic_for"].is_null()) return;
+        write("bearer add", bearer);
+        lasting.insert(bearer["id"]);
+    });
+    const auto drop_dynamic = [&](Json& bearers) {
+        std::erase_if(bearers.get_ref<Json::array_t&>(), [&](const Json& id) { return !lasting.contains(id); });
+    };
+    shell.for_each("group.list", [&](Json& group) {
+        drop_dynamic(group["bearers"]);
+        write("group add", group);
+    });
     shell.for_each("user.list", [&](Json& user) {
         if (user.contains("discovery")) return;  // it will announce itself again
         const Json priority = std::exchange(user["priority"], user["priority"] == "emergency");
         write("user add", user);
         if (priority == "imminent-peril") write("user priority", {{"id", user["id"]}, {"priority", priority}});
+        drop_dynamic(user["listening"]);
         for (const Json& bearer : user["listening"])
             write("user listening", {{"id", user["id"]}, {"bearer", bearer}, {"listening", "on"}});
     });

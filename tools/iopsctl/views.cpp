@@ -108,8 +108,8 @@ void print_record(const Json& record) {
 void print_stats(const Json& stats) {
     std::vector<Row> totals;
     for (const char* key : {"received", "originated", "forwarded", "to_host", "queued", "unicast_copies",
-                            "bearer_copies", "icmp_errors"}) {
-        totals.push_back({key, cell(stats[key])});
+                            "bearer_copies", "maps", "unmaps", "icmp_errors"}) {
+        totals.push_back({key, cell(stats.value(key, Json()))});
     }
     fmt::print("{}", format_table(totals));
     print_members("CLASS", stats["classes"], {{"PACKETS", "packets"}, {"DROPPED", "dropped"}, {"QUEUED", "queued"}});
@@ -175,6 +175,12 @@ int run_status(Shell& shell, const Command& /*command*/, Json /*params*/) {
     rows.push_back(
         {"control", fmt::format("{} users ({} in priority state), {} groups, {} bearers", cell(control["users"]),
                                 cell(control["raised"]), cell(control["groups"]), cell(control["bearers"]))});
+    const Json peers = control.value("peers", Json::object());
+    for (const auto& [name, peer] : peers.items()) {
+        rows.push_back({name, fmt::format("{} {}", cell(peer["address"]),
+                                          peer["problem"].is_null() ? "has no problem"
+                                                                    : "has a problem: " + cell(peer["problem"]))});
+    }
     if (!dataplane.is_null()) {
         rows.push_back(
             {"dataplane", fmt::format("cores {}; {}; {} hugepages", cell(dataplane["cores"]), cell(dataplane["simd"]),

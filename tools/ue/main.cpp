@@ -1,6 +1,5 @@
 // iops-ue: a small reference client, for commissioning a site.
 #include <poll.h>
-#include <sys/socket.h>
 
 #include <CLI/CLI.hpp>
 #include <csignal>
@@ -10,7 +9,7 @@
 #include "common/socket_address.hpp"
 #include "common/text.hpp"
 #include "control/records.hpp"
-#include "tools/ue/media.hpp"
+#include "tools/ue/broadcast.hpp"
 #include "tools/ue/signalling.hpp"
 
 namespace iops::ue {
@@ -19,6 +18,7 @@ namespace {
 constexpr const char* help_footer = R"(Actions, done in order:
   watch ID               follow a user's address, or how many others are in a group
   priority CLASS         emergency, imminent-peril or normal
+  receive RADIO          lte, 5g, all or none: whose bearers reach this handset (at first: none)
   talk TO SECONDS        to a user, a group or an address; prints each listener's loss and delay
   listen SECONDS         only stay; 0 is until Ctrl-C. It answers talkers all the time.
   -                      read more actions from standard input, one a line
@@ -29,22 +29,14 @@ Example:
 
 volatile std::sig_atomic_t stopping = 0;
 
-Ip address_towards(const Endpoint& server) {
-    const SocketAddress target(server);
-    const Fd probe(socket(target.family(), SOCK_DGRAM | SOCK_CLOEXEC, 0));
-    sockaddr_storage own{};
-    socklen_t size = sizeof own;
-    if (connect(probe.get(), target.get(), target.size()) != 0 ||
-        getsockname(probe.get(), reinterpret_cast<sockaddr*>(&own), &size) != 0) {
-        throw system_failure("cannot reach {}", server.text());
-    }
-    return endpoint_of(reinterpret_cast<sockaddr*>(&own)).address;
-}
-
 class Client {
 public:
     Client(const Profile& profile, const Ip& local, uint16_t port)
-        : media_(profile.discovery.addresses, port), signalling_(profile, local) {
+        : media_(profile.discovery.addresses, port),
+          signalling_(profile, local),
+          broadcast_(media_, profile.discovery.groups, std::bind_front(&Signalling::report, &signalling_),
+                     std::bind_front(&sip::Stack::watch, &signalling_.stack())) {
+        signalling_.on_announcement = std::bind_front(&Broadcast::on_announcement, &broadcast_);
         signalling_.stack().watch(media_.fd(), [this] { media_.receive(); });
     }
 
@@ -77,6 +69,8 @@ private:
         };
         if (action == "watch") return signalling_.watch(argument());
         if (action == "priority") return signalling_.set_priority(parse_priority(argument()));
+        if (action == "receive")
+            return broadcast_.set_reception(parse_choice<Reception>(argument(), reception_names, "a radio"));
         if (action == "-") return read_action(words);
         if (action == "talk") {
             const Ip to = signalling_.resolve(argument());
@@ -122,6 +116,7 @@ private:
 
     Media media_;
     Signalling signalling_;
+    Broadcast broadcast_;
     bool all_answered_ = true;
 };
 
@@ -170,10 +165,11 @@ int run(int argc, char** argv) {
         discovery.user.find_first_of(" <>") != std::string::npos) {
         throw Error("--id must be a SIP URI, like sip:alice@iops.example");
     }
-    const Ip local = address_towards(profile.server);
+    const std::optional<Ip> local = address_towards(profile.server);
+    if (!local) throw system_failure("cannot reach {}", profile.server.text());
     discovery.service = parse_service(service);
     for (const std::string& text : addresses) discovery.addresses.push_back(Ip::parse(text));
-    if (addresses.empty()) discovery.addresses = {local};
+    if (addresses.empty()) discovery.addresses = {*local};
     for (const std::string& text : groups) {
         const size_t equals = text.rfind('=');
         discovery.groups.push_back({text.substr(0, equals), equals != std::string::npos
@@ -186,7 +182,8 @@ int run(int argc, char** argv) {
 
     static_cast<void>(setvbuf(stdout, nullptr, _IOLBF, 0));
     for (const int number : {SIGINT, SIGTERM}) static_cast<void>(signal(number, [](int) { stopping = 1; }));
-    return Client(profile, local, port).run(actions.empty() ? std::deque<std::string>{"listen", "0"} : actions) ? 0 : 1;
+    return Client(profile, *local, port).run(actions.empty() ? std::deque<std::string>{"listen", "0"} : actions) ? 0
+                                                                                                                 : 1;
 }
 
 }  // namespace

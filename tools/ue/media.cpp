@@ -1,5 +1,7 @@
 #include "tools/ue/media.hpp"
 
+#include <ifaddrs.h>
+#include <net/if.h>
 #include <sys/socket.h>
 
 #include <algorithm>
@@ -37,24 +39,50 @@ in6_addr as_v6(const Ip& address) {
 
 }  // namespace
 
-Media::Media(std::vector<Ip> addresses, uint16_t port)
-    : addresses_(std::move(addresses)),
-      port_(port),
-      socket_(socket(AF_INET6, SOCK_DGRAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0)) {
-    const int on = 1;
+Fd open_udp(uint16_t port) {
+    Fd opened(socket(AF_INET6, SOCK_DGRAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0));
     const int off = 0;
-    setsockopt(fd(), IPPROTO_IPV6, IPV6_V6ONLY, &off, sizeof off);
+    setsockopt(opened.get(), IPPROTO_IPV6, IPV6_V6ONLY, &off, sizeof off);
+    const SocketAddress any({Ip6{}, port});
+    if (bind(opened.get(), any.get(), any.size()) != 0) throw system_failure("cannot use UDP port {}", port);
+    return opened;
+}
+
+Media::Media(std::vector<Ip> addresses, uint16_t port)
+    : addresses_(std::move(addresses)), port_(port), socket_(open_udp(port)) {
+    const int on = 1;
     setsockopt(fd(), IPPROTO_IP, IP_RECVTOS, &on, sizeof on);
     setsockopt(fd(), IPPROTO_IPV6, IPV6_RECVTCLASS, &on, sizeof on);
-    const SocketAddress any({Ip6{}, port});
-    if (bind(fd(), any.get(), any.size()) != 0) throw system_failure("cannot use UDP port {} (--port)", port);
+}
+
+const Ip* Media::own_address(Family family) const {
+    const auto own =
+        std::find_if(addresses_.begin(), addresses_.end(), [&](const Ip& each) { return each.family() == family; });
+    return own != addresses_.end() ? &*own : nullptr;
+}
+
+void Media::join(int socket, const Ip& group) const {
+    group_req request{};
+    const SocketAddress address({group, 0});
+    std::memcpy(&request.gr_group, address.get(), address.size());
+    ifaddrs* first = nullptr;
+    if (getifaddrs(&first) != 0) throw system_failure("cannot list the interfaces");
+    const Handle<ifaddrs, freeifaddrs> all(first);
+    for (const ifaddrs* each = first; each != nullptr; each = each->ifa_next) {
+        const int family = each->ifa_addr != nullptr ? each->ifa_addr->sa_family : AF_UNSPEC;
+        if ((family == AF_INET || family == AF_INET6) && endpoint_of(each->ifa_addr).address == addresses_.front())
+            request.gr_interface = if_nametoindex(each->ifa_name);
+    }
+    if (setsockopt(socket, group.is_v4() ? IPPROTO_IP : IPPROTO_IPV6, MCAST_JOIN_GROUP, &request, sizeof request) !=
+            0 &&
+        errno != EADDRINUSE)
+        fmt::print("cannot join {}: {}\n", group.text(), errno_text());
 }
 
 /// From the address that we published, which need not be the one that signalling uses.
 void Media::send(const Ip& to, const void* bytes, size_t size) const {
-    const auto own = std::find_if(addresses_.begin(), addresses_.end(),
-                                  [&](const Ip& each) { return each.family() == to.family(); });
-    if (own == addresses_.end()) return;
+    const Ip* own = own_address(to.family());
+    if (own == nullptr) return;
     sockaddr_in6 target{AF_INET6, htons(port_), 0, as_v6(to), 0};
     struct {
         size_t length = CMSG_LEN(sizeof(in6_pktinfo));
@@ -79,27 +107,24 @@ void Media::receive() {
     if (speech.type == receipt_type && speech.spurt_id == spurt_id_ && number < spurt_packets_) {
         round_trips_[from].emplace(number, monotonic_now() - speech.sent);
     }
-    if (speech.type != speech_type || number >= ntohl(speech.packets)) return;
+    // A bearer also brings us our own speech.
+    if (speech.type != speech_type || number >= ntohl(speech.packets) || speech.spurt_id == spurt_id_) return;
 
-    if (talkers_.contains(from) && talkers_[from].id != speech.spurt_id) {
-        talkers_[from].last_heard = 0;
-        report_silent(monotonic_now());
-    }
-    Spurt& spurt = talkers_[from];
-    spurt.id = speech.spurt_id;
+    Spurt& spurt = spurts_[speech.spurt_id];
+    if (spurt.heard.empty()) spurt.talker = from;
     spurt.packets = ntohl(speech.packets);
     spurt.heard.insert(number);
     spurt.last_heard = monotonic_now();
     if (const cmsghdr* traffic_class = CMSG_FIRSTHDR(&message)) spurt.dscp = *CMSG_DATA(traffic_class) >> 2U;
     speech.type = receipt_type;
-    send(from, &speech, sizeof speech);
+    send(spurt.talker, &speech, sizeof speech);
 }
 
 void Media::report_silent(Nanos now) {
-    std::erase_if(talkers_, [&](const auto& each) {
-        const auto& [talker, spurt] = each;
+    std::erase_if(spurts_, [&](const auto& each) {
+        const Spurt& spurt = each.second;
         if (now - spurt.last_heard < second) return false;
-        fmt::print("heard {}: {} of {} packets, DSCP {}\n", talker.text(), spurt.heard.size(), spurt.packets,
+        fmt::print("heard {}: {} of {} packets, DSCP {}\n", spurt.talker.text(), spurt.heard.size(), spurt.packets,
                    spurt.dscp);
         return true;
     });

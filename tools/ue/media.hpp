@@ -12,6 +12,9 @@
 
 namespace iops::ue {
 
+/// One socket for both families. Throws Error.
+Fd open_udp(uint16_t port);
+
 class Media {
 public:
     static constexpr Nanos packet_time = 20 * millisecond;
@@ -20,6 +23,8 @@ public:
     Media(std::vector<Ip> addresses, uint16_t port);
 
     [[nodiscard]] int fd() const { return socket_.get(); }
+    /// Has a socket receive the multicast address, on the interface that has our own.
+    void join(int socket, const Ip& group) const;
     void receive();
     /// Reports on the talkers who have fallen silent.
     void report_silent(Nanos now);
@@ -31,13 +36,14 @@ public:
 
 private:
     struct Spurt {
-        uint32_t id = 0;
+        Ip talker;
         uint32_t packets = 0;
         std::set<uint32_t> heard;
         unsigned dscp = 0;
         Nanos last_heard = 0;
     };
 
+    [[nodiscard]] const Ip* own_address(Family family) const;
     void send(const Ip& to, const void* bytes, size_t size) const;
 
     std::vector<Ip> addresses_;
@@ -46,7 +52,7 @@ private:
     uint32_t spurt_id_ = 0;
     uint32_t spurt_packets_ = 0;
     std::map<Ip, std::map<uint32_t, Nanos>> round_trips_;
-    std::map<Ip, Spurt> talkers_;
+    std::map<uint32_t, Spurt> spurts_;  ///< by ID, since plain multicast hides the talker's address
 };
 
 }  // namespace iops::ue

@@ -140,6 +140,18 @@ Ip Signalling::resolve(const std::string& target) {
     throw Error("{} has no address that we may know and can reach", printable(target));
 }
 
+void Signalling::report(const ListeningReport& report) {
+    sip::Outgoing message = request("MESSAGE");
+    message.content = sip::to_content({sip::to_part(report)});
+    send(message, [report](const Answer& answer) {
+        const std::string what =
+            fmt::format("{} to {}", report.listening ? "listening" : "not listening", report.tmgis.front());
+        fmt::print("{}\n", answer.status == 200
+                               ? what
+                               : fmt::format("the report of {} failed: {}", what, printable(answer.reason)));
+    });
+}
+
 void Signalling::step(Nanos wait) {
     stack_.step(wait);
     if (monotonic_now() < renew_at_) return;
@@ -160,6 +172,8 @@ void Signalling::on_request(sip::Incoming& request) {
     if (method == sip_method_notify && (!dialog_ || dialog_->call_id != request->sip_call_id->i_id))
         return request.answer(481);
     request.answer(200);
+    if (const auto announcements = sip::read_announcements(sip::parts_of(request.get())); !announcements.empty())
+        return static_cast<void>(std::for_each(announcements.begin(), announcements.end(), on_announcement));
     const sip_subscription_state_t* state = request->sip_subscription_state;
     if (method == sip_method_message || state == nullptr || lower(state->ss_substate) == "terminated") {
         // We are late, or the server has restarted or is about to.

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "control/sip/bodies.hpp"
-#include "control/sip/stack.hpp"
+#include "control/sip/multipart.hpp"
 
 namespace iops::ue {
 
@@ -29,6 +29,10 @@ public:
     void watch(const std::string& id);
     /// Where to send to reach that user, group or address.
     Ip resolve(const std::string& target);
+    /// It does not wait, but prints the answer when that comes.
+    void report(const ListeningReport& report);
+    std::function<void(const sip::Announcement&)> on_announcement;
+
     /// Handles what comes in for that long at most, and renews what is due. It goes on trying if the server is away.
     void step(Nanos wait);
 

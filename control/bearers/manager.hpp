@@ -1,0 +1,70 @@
+// Keeps what one network holds for us in line with what the site needs, one request at a time for each bearer.
+//
+// Two rules make it safe. The registry hears that a bearer is out of use before the network is asked to stop it, so
+// listeners have unicast first. And a TMGI is in the store before a bearer is started on it, so whatever a crash or
+// a lost answer leaves behind can be ended by freeing that TMGI.
+#pragma once
+
+#include "control/bearers/keeper_link.hpp"
+#include "control/bearers/survey.hpp"
+
+namespace iops {
+
+class BearerManager {
+public:
+    /// `table` is the network's in the configuration. It takes up the leases that the registry has.
+    BearerManager(std::string_view table, Network& network, KeeperLink keeper, const Registry& registry);
+
+    /// It picks those of its own network.
+    void set_needs(const std::vector<Need>& needs);
+    /// Does whatever is due.
+    void work();
+
+private:
+    struct Track {
+        Ref<Bearer> bearer;  ///< null: it is no longer needed
+        Wish wish;
+        Holding held;
+        bool spoiled = false;     ///< give it all back, and begin again
+        bool unverified = false;  ///< the network may have ended it while we could not hear
+        std::string doubt;        ///< why it must carry nothing until it is verified
+        std::string cause;
+        uint32_t failures = 0;
+        uint32_t refused_releases = 0;
+        Nanos retry_at = 0;
+        Nanos renew_at = 0;
+        bool asking = false;
+
+        Standing reported;
+        std::string stored_terms;
+        unsigned saves = 0;  ///< under way
+        Nanos save_at = 0;
+
+        [[nodiscard]] bool must_release() const;
+        [[nodiscard]] Standing standing() const;
+        void fail(const std::string& why);
+        void lose_bearer(const std::string& why);
+        void lose_all(const std::string& why);
+    };
+    using Handler = std::function<void(Track&, const Reply&)>;
+
+    void follow_contact(Track& track);
+    void save(const std::string& name, Track& track);
+    void ask_next(const std::string& name, Track& track);
+    Network::Done answer_to(const std::string& name, Track& track, std::string_view request, Handler handler);
+    void allocate(const std::string& name, Track& track);
+    void renew(const std::string& name, Track& track);
+    void start(const std::string& name, Track& track);
+    void update(const std::string& name, Track& track);
+    void release(const std::string& name, Track& track);
+    void on_loss(const std::string& tmgi, const std::string& handle, const std::string& cause);
+
+    std::string table_;
+    Network& network_;
+    KeeperLink keeper_;
+    std::map<std::string, Track> tracks_;  ///< by the bearer's name
+    unsigned requests_ = 0;                ///< under way
+    bool surveyed_ = false;
+};
+
+}  // namespace iops

@@ -1,0 +1,86 @@
+// What the bearer manager needs of a broadcast network. MB2-C and Nmbsmf are its two forms.
+#pragma once
+
+#include <functional>
+
+#include "control/entities.hpp"
+
+namespace iops {
+
+/// A bearer, as we ask for it.
+struct Wish {
+    BearerKind kind = BearerKind::lte;
+    uint64_t rate = 0;
+    std::optional<Ssm> ssm;
+    // The rest can change while it runs.
+    std::vector<uint32_t> areas;
+    Priority priority = Priority::normal;
+    bool active = true;  ///< false only for a multicast session between calls
+
+    bool operator==(const Wish&) const = default;
+};
+
+/// What the network holds for one bearer.
+struct Holding {
+    std::string tmgi;               ///< empty: nothing
+    std::optional<uint32_t> epoch;  ///< the peer's, when it gave the TMGI
+    std::string handle;             ///< names the running bearer among all of the network's; empty: none runs
+    std::optional<Endpoint> to;
+    Wish granted;
+};
+
+struct Reply {
+    enum class Result : uint8_t {
+        done,
+        refused,  ///< and nothing has changed
+        gone,     ///< the peer does not know the TMGI or the bearer
+        unknown,  ///< no answer, or nonsense: it may or may not have been done
+    };
+
+    Result result = Result::done;
+    std::string cause{};
+    std::string tmgi{};            ///< from `allocate`
+    Nanos renew_after = 0;         ///< from `allocate` and `renew`
+    std::string handle{};          ///< from `start`, also when the rest of its answer is nonsense
+    std::optional<Endpoint> to{};  ///< from `start`
+};
+
+/// Everything here is on the peers' thread. Each request is answered exactly once, and never before it returns.
+class Network {
+public:
+    using Done = std::function<void(const Reply&)>;
+    struct Contact {
+        bool ready = false;  ///< for requests. Not ready, with no problem, is "still connecting".
+        std::string problem;
+        std::optional<uint32_t> epoch;  ///< changes when the peer restarts, if it tells us
+    };
+
+    Network() = default;
+    Network(const Network&) = delete;
+    Network& operator=(const Network&) = delete;
+    virtual ~Network() = default;
+
+    virtual void allocate(Done done) = 0;
+    virtual void renew(const Holding& held, Done done) = 0;
+    /// Also ends any bearer that runs on the TMGI.
+    virtual void free(const Holding& held, Done done) = 0;
+    virtual void start(const Holding& held, const Wish& wish, Done done) = 0;
+    virtual void update(const Holding& held, const Wish& wish, Done done) = 0;
+    virtual void stop(const Holding& held, Done done) = 0;
+
+    [[nodiscard]] const Contact& contact() const { return contact_; }
+
+    std::function<void()> on_contact;
+    /// The network has ended a bearer, or, with no handle, taken back its TMGI too.
+    std::function<void(const std::string& tmgi, const std::string& handle, const std::string& cause)> on_loss;
+
+protected:
+    Contact contact_;
+};
+
+/// The wait after so many failures in a row: one second, doubling up to a minute.
+inline Nanos back_off(uint32_t failures) {
+    return std::min(second << (std::clamp(failures, 1U, 7U) - 1), 60 * second);
+}
+
+}  // namespace iops

@@ -1,13 +1,14 @@
 """Handsets with plain sockets, so that it is the kernel that judges every packet."""
 
+import json
 import socket
 import subprocess
 from pathlib import Path
 
 import pytest
-from lab.forwarder import ROOT
+from lab.forwarder import BUILD, ROOT
 from lab.handset import Heard, Listener
-from lab.netns import LabError, run
+from lab.netns import LabError, run, wait_for
 from lab.site import BMSC
 from scapy.layers.inet import IP
 from scapy.layers.inet6 import IPv6
@@ -28,7 +29,7 @@ def with_crew(site, options=""):
 
 @pytest.mark.sanitized
 def test_calls_of_every_size_reach_members_and_bearers_of_both_families(new_site):
-    site = new_site()
+    site = new_site({"bearers": {"map_repeat": "off"}})
     alice, bob, carol, mallory = with_crew(site, "--bearer lte --bearer nr --delivery both")
     for family, parse, full in (("v4", IP, 1472), ("v6", IPv6, 1452)):
         for size in (0, 1, 73, full, 4000):
@@ -108,6 +109,8 @@ def test_the_demo_passes_and_can_be_kept_and_taken_down(cleanup):
     cleanup.callback(run, demo, "--down")
     assert "Everything arrived as it should." in run(demo, "--keep")
     assert "1 received" in run("ip", "netns", "exec", "iops-alice", "ping", "-c1", "-W5", "10.45.0.3")
+    show = (BUILD / "iopsctl", "--socket", "/run/iops-demo/run/control.sock", "--json", "bearer", "show", "cell1")
+    wait_for(lambda: json.loads(run(*show))["state"] == "active", "the simulator that stays behind")
     run(demo, "--down")
     assert "iops-alice" not in run("ip", "netns") and not Path("/run/iops-demo").exists()
     with pytest.raises(LabError, match="needs root"):

@@ -6,6 +6,7 @@ import os
 import select
 import shutil
 import signal
+import socket
 import statistics
 import struct
 import sys
@@ -15,11 +16,12 @@ from dataclasses import dataclass, field
 from ipaddress import ip_address
 from pathlib import Path
 
+from .bmsc import Bmsc, broadcast
 from .client import SIP_SERVER, Client
 from .forwarder import BUILD
 from .handset import Handset
-from .netns import LabError, require_root, run
-from .site import BMSC, Site
+from .netns import LabError, require_root, run, wait_for
+from .site import BMSC_ADDRESS, Site
 
 FOLDER = Path("/run/iops-demo")
 LEDGER = FOLDER / "started.json"
@@ -43,6 +45,23 @@ class Demo:
         self.site, self.handsets, self.forwarder = site, site.handsets, site.forwarder
         self.clients: dict[str, Client] = {}
         self.failures = 0
+        self.radios = [site.radios[name] for name in CREW]
+        self.bmsc = Bmsc(site.bmsc_host, BMSC_ADDRESS, self.radiate)
+        self.on_air: list[bytes] = []
+
+    def radiate(self, packet: bytes) -> None:
+        self.on_air.append(packet)
+        broadcast(self.radios, packet)
+
+    def leave_bmsc_running(self) -> None:
+        """Hand over to a simulator in a process of its own. To the forwarder, the BM-SC has restarted."""
+        self.bmsc.close()
+        host = self.site.bmsc_host
+        command = [sys.executable, "-B", "-m", "lab.bmsc", host.name, BMSC_ADDRESS, *self.radios]
+        host.start(*command, log=FOLDER / "bmsc.log", pass_fds=self.radios)
+
+    def await_answer(self, line: str, **fields: object) -> None:
+        wait_for(lambda: bool(fields.items() <= self.forwarder.json(line).items()), f"`{line}` to give {fields}")
 
     def ctl(self, line: str) -> None:
         print(f"  $ iopsctl {line}")
@@ -58,33 +77,41 @@ class Demo:
         """Say the words, print who got them, and count a failure unless it was exactly `hearers`."""
         print(f"  {talker} says {words!r} to {to}")
         self.handsets[talker].say(to, words.encode())
-        got = []
+        got = self.report_air(words) if "BM-SC" in hearers else []
         for name, handset in self.handsets.items():
             for heard in handset.hear(int(name in hearers)):
                 print(f"    {name:<7}got {heard.payload.decode()!r} from {heard.source}, DSCP {heard.dscp}")
                 got.append((name, heard.payload))
-        for heard in self.site.bmsc.hear(int("BM-SC" in hearers)):
-            inner = heard.payload
-            print(
-                f"    BM-SC  got {inner[28:].decode()!r} from {ip_address(inner[12:16])} to "
-                f"{ip_address(inner[16:20])}, tunnelled from {heard.source}"
-            )
-            got.append(("BM-SC", inner[28:]))
         if not got:
             print("    nobody got it")
         self.require(got == [(name, words.encode()) for name in hearers], f"expected it at: {hearers}")
 
+    def report_air(self, words: str) -> list[tuple[str, bytes]]:
+        """Print what the BM-SC was given to broadcast, up to the words."""
+        wait_for(lambda: any(packet[28:] == words.encode() for packet in self.on_air), "the BM-SC to get them")
+        *before, inner = self.on_air[: 1 + [packet[28:] for packet in self.on_air].index(words.encode())]
+        maps = [packet for packet in before if packet[36:40] == b"MCMC"]
+        self.require(bool(maps), "expected a Map first")
+        for packet in maps[:1]:
+            print(f"    BM-SC  got Map Group To Bearer for {packet[42 : 42 + packet[41]].decode()}")
+        print(f"    BM-SC  got {words!r} from {ip_address(inner[12:16])} to {ip_address(inner[16:20])}")
+        return [("BM-SC", inner[28:])]
+
     def tell(self, name: str, action: str, expected: str) -> str:
         """Have the handset's iops-ue do something, and print what it says."""
         print(f"  {name}> {action}")
+        self.clients[name].expect("")  # what it said earlier is old news
         said = self.clients[name].tell(action, expected)
         print("".join(f"    {line}\n" for line in said.splitlines()), end="")
         return said
 
     def discovery(self) -> None:
-        print("\nThe crew's handsets run iops-ue, and are discovered over SIP")
-        self.ctl(f"bearer add cell1 --to {BMSC}")
+        print("\nThe forwarder asks the BM-SC simulator for a broadcast bearer over MB2-C")
+        self.ctl("bearer add cell1")
         self.ctl(f"group add {FIRE_ID} --address {FIRE} --bearer cell1")
+        self.await_answer("bearer show cell1", state="active")
+        self.ctl("bearer list")
+        print("\nThe crew's handsets run iops-ue, and are discovered over SIP")
         for name in CREW:
             self.clients[name] = Client(self.site, name, f"--group={FIRE_ID}={FIRE}" if name in CREW[:4] else "")
         self.ctl("user list")
@@ -97,8 +124,18 @@ class Demo:
         self.play("alice", bob.v4, "bob, radio check", ["bob"])
         self.play("bob", alice.v6, "loud and clear", ["alice"])
         print("\nA group call: dave listens to the broadcast bearer, and the others get unicast")
-        self.ctl(f"user listening {dave.id} cell1 on")
-        self.play("alice", FIRE, "all units, north side", ["bob", "carol", "BM-SC"])
+        membership = socket.inet_aton(FIRE) + socket.inet_aton(dave.v4)
+        dave.socket.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, membership)
+        self.tell("dave", "receive lte", "listening")
+        self.await_answer(f"explain {alice.v4} {FIRE}", unicast_copies=2)
+        self.play("alice", FIRE, "all units, north side", ["BM-SC", "bob", "carol", "dave"])
+        print("\nThe BM-SC ends the bearer and has no room for another, so dave gets unicast again")
+        self.bmsc.capacity = 0
+        self.bmsc.end(*self.bmsc.bearers)
+        self.await_answer("bearer show cell1", state="failed")
+        print(f"    cell1 has failed: {self.forwarder.json('bearer show cell1')['cause']}")
+        self.play("alice", FIRE, "hold your positions", ["bob", "carol", "dave"])
+        self.bmsc.capacity = 100
         print("\nA stranger is refused")
         self.play("mallory", bob.v4, "let me in", [])
         self.play("mallory", FIRE, "anyone there?", [])
@@ -110,6 +147,8 @@ class Demo:
         print("\nOverload: erin sends five times what the radio can take")
         self.ctl("set sgi.rate 2mbit")
         self.tell("alice", "priority emergency", "priority is")
+        self.await_answer("bearer show cell1", state="active", priority="emergency")
+        print(f"    BM-SC  has cell1 again, now with ARP priority level {next(iter(self.bmsc.bearers.values())).arp}")
         self.tell("carol", "priority imminent-peril", "priority is")
         streams = [
             Stream("emergency", alice, bob, 50, 73),
@@ -143,6 +182,10 @@ def run_streams(streams: list[Stream], seconds: float) -> None:
             by_hearer[hearer].delays.append(time.monotonic() - struct.unpack_from("d", hearer.take().payload)[0])
 
 
+def write_ledger(site: Site) -> None:
+    LEDGER.write_text(json.dumps({host.name: [each.pid for each in host.processes] for host in site.hosts}))
+
+
 def take_down() -> None:
     """Remove a site that --keep left: the processes that it started, and its namespaces."""
     for host, pids in (json.loads(LEDGER.read_text()) if LEDGER.exists() else {}).items():
@@ -167,15 +210,21 @@ def main() -> int:
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
     site, kept = Site("iops", FOLDER), False
     try:
-        print("Starting the site: handsets - core - SGi - forwarder - MB2-U - BM-SC")
-        site.build([*CREW, "mallory"], {"sip": {"listen": [SIP_SERVER]}})
+        print("Starting the site: handsets - core - SGi - forwarder - MB2 - BM-SC simulator")
+        mb2c = {"peer": f"{BMSC_ADDRESS}:3868", "identity": "bmsc.iops.example"}
+        site.build([*CREW, "mallory"], {"sip": {"listen": [SIP_SERVER]}, "mb2c": mb2c})
         demo = Demo(site)
+        site.cleanup.callback(demo.bmsc.close)
+        wait_for(lambda: not site.forwarder.json("status")["control"]["peers"]["mb2c"]["problem"], "the BM-SC")
         demo.ctl("status")
         demo.discovery()
-        LEDGER.write_text(json.dumps({host.name: [each.pid for each in host.processes] for host in site.hosts}))
+        write_ledger(site)
         demo.calls()
         demo.overload()
         print(f"\n{demo.failures} things went wrong." if demo.failures else "\nEverything arrived as it should.")
+        if arguments.keep:
+            demo.leave_bmsc_running()
+            write_ledger(site)
         kept = arguments.keep
         return int(demo.failures > 0)
     except LabError as error:

@@ -51,9 +51,11 @@ def _setns(fd: int) -> None:
 class Namespace:
     """A host with nothing but loopback. Closing it stops the processes that it started."""
 
-    def __init__(self, name: str) -> None:
+    def __init__(self, name: str, exists: bool = False) -> None:
         self.name = name
         self.processes: list[subprocess.Popen[Any]] = []
+        if exists:
+            return
         run("ip", "netns", "add", name)
         self.ip("link set lo up")
         self.sysctl("net/ipv6/conf/default/accept_dad", 0)

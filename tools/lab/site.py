@@ -13,7 +13,8 @@ from .handset import Handset, Listener
 from .netns import Namespace, connect
 
 POOLS = ["10.45.0.0/16", "fd00:45::/48"]
-BMSC = "10.201.0.9:5000"
+BMSC_ADDRESS = "10.201.0.9"
+BMSC = f"{BMSC_ADDRESS}:5000"
 
 
 class Site:
@@ -21,6 +22,7 @@ class Site:
         self.prefix, self.folder = prefix, folder
         self.hosts: list[Namespace] = []
         self.handsets: dict[str, Handset] = {}
+        self.radios: dict[str, int] = {}  # each handset's TUN, for a broadcast to write to
         self.cleanup = ExitStack()
 
     def close(self) -> None:
@@ -75,6 +77,8 @@ class Site:
             self.cleanup.callback(handset.socket.close)
             fds.append(handset.host.tun("radio", handset.v4, handset.v6))
             handset.host.ip("route add default dev radio", "-6 route add default dev radio")
+            self.radios[name] = fds[-1]
+            self.cleanup.callback(os.close, fds[-1])
             arguments.append(f"{fds[-1]}={handset.v4},{handset.v6}")
         self.core.start(
             sys.executable,
@@ -84,8 +88,7 @@ class Site:
             log=self.folder / "core.log",
             pass_fds=fds,
         )
-        for fd in fds:
-            os.close(fd)
+        os.close(fds[0])
 
     def add_user(self, name: str, options: str = "") -> None:
         handset = self.handsets[name]

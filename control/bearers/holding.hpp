@@ -10,6 +10,7 @@ namespace iops {
 inline std::string terms_of(const Holding& held) {
     if (held.tmgi.empty()) return {};
     Json terms = {{"tmgi", held.tmgi}};
+    if (!held.spelling.empty()) terms["spelling"] = held.spelling;
     if (held.epoch) terms["epoch"] = *held.epoch;
     if (!held.handle.empty()) terms["handle"] = held.handle;
     if (held.to) {
@@ -29,6 +30,7 @@ inline Holding holding_from(const std::string& text) {
     const Json terms = Json::parse(text);
     Holding held;
     held.tmgi = terms.at("tmgi");
+    held.spelling = terms.value("spelling", "");
     if (terms.contains("epoch")) held.epoch = terms["epoch"].get<uint32_t>();
     held.handle = terms.value("handle", "");
     if (!terms.contains("to")) return held;

@@ -196,6 +196,7 @@ void BearerManager::allocate(const std::string& name, Track& asker) {
             if (other.held.tmgi == reply.tmgi) other.lose_all("the peer has given its TMGI out again");
         }
         track.held.tmgi = reply.tmgi;
+        track.held.spelling = reply.spelling;
         track.held.epoch = network_.contact().epoch;
         track.renew_at = monotonic_now() + reply.renew_after;
     }));
@@ -218,12 +219,12 @@ void BearerManager::renew(const std::string& name, Track& asker) {
 
 void BearerManager::start(const std::string& name, Track& asker) {
     const auto started = [this, wish = asker.wish](Track& track, const Reply& reply) {
-        if (reply.result == Result::gone) return track.lose_all(reply.cause);
         for (auto& [other_name, other] : tracks_) {
             if (!reply.handle.empty() && other.held.handle == reply.handle) other.lose_all("the peer has forgotten it");
         }
         track.held.handle = reply.handle;
-        track.spoiled = reply.result == Result::unknown;
+        // Even a TMGI that is said to be gone is freed: a 404 can also mean that there is no such service.
+        track.spoiled = reply.result == Result::unknown || reply.result == Result::gone;
         if (reply.result != Result::done) return track.fail(reply.cause);
         track.held.to = reply.to;
         track.held.granted = wish;

@@ -23,6 +23,7 @@ struct Wish {
 /// What the network holds for one bearer.
 struct Holding {
     std::string tmgi;               ///< empty: nothing
+    std::string spelling;           ///< the peer's own text for it, where the protocol has it as text
     std::optional<uint32_t> epoch;  ///< the peer's, when it gave the TMGI
     std::string handle;             ///< names the running bearer among all of the network's; empty: none runs
     std::optional<Endpoint> to;
@@ -40,6 +41,7 @@ struct Reply {
     Result result = Result::done;
     std::string cause{};
     std::string tmgi{};            ///< from `allocate`
+    std::string spelling{};        ///< from `allocate`
     Nanos renew_after = 0;         ///< from `allocate` and `renew`
     std::string handle{};          ///< from `start`, also when the rest of its answer is nonsense
     std::optional<Endpoint> to{};  ///< from `start`

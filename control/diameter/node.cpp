@@ -165,6 +165,12 @@ const Node::Link& Node::add(Link link) {
 }
 
 void Node::start() {
+    // A peer whose thread begins after the library has started waits up to 4 s before it connects.
+    const Nanos deadline = monotonic_now() + second;
+    for (const Link& link : links_) {
+        while (state_of(link.peer) == STATE_NEW && monotonic_now() < deadline)
+            std::this_thread::sleep_for(std::chrono::milliseconds(1));
+    }
     require(fd_core_start(), "start");
     started_ = monotonic_now();
 }

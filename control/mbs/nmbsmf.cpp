@@ -18,8 +18,9 @@ Json plmn_of(const std::string& tmgi) {
     return {{"mcc", std::string{digits[1], digits[0], digits[3]}}, {"mnc", mnc}};
 }
 
-Json tmgi_json(const std::string& tmgi) {
-    return {{"mbsServiceId", tmgi.substr(0, 6)}, {"plmnId", plmn_of(tmgi)}};
+/// The service ID goes back in the letter case that it came in, since 5G-MAG's MB-SMF compares it as text.
+Json tmgi_json(const Holding& held) {
+    return {{"mbsServiceId", held.spelling}, {"plmnId", plmn_of(held.tmgi)}};
 }
 
 std::string tmgi_from(const Json& tmgi) {
@@ -121,23 +122,24 @@ Json Nmbsmf::service_info(const Wish& wish) const {
 void Nmbsmf::allocate(Done done) {
     ask({"POST", tmgi_path, json_type, to_line({{"tmgiNumber", 1}})}, std::move(done),
         [](const Http::Response& response, Reply& reply) {
-            reply.tmgi = tmgi_from(Json::parse(response.body).at("tmgiList").at(0));
+            const Json given = Json::parse(response.body).at("tmgiList").at(0);
+            reply.tmgi = tmgi_from(given);
+            reply.spelling = given.at("mbsServiceId");
         });
 }
 
 void Nmbsmf::renew(const Holding& held, Done done) {
-    ask({"POST", tmgi_path, json_type, to_line({{"tmgiList", Json::array({tmgi_json(held.tmgi)})}})}, std::move(done));
+    ask({"POST", tmgi_path, json_type, to_line({{"tmgiList", Json::array({tmgi_json(held)})}})}, std::move(done));
 }
 
 void Nmbsmf::free(const Holding& held, Done done) {
-    ask({"DELETE", tmgi_path + "?tmgi-list=" + Http::escape(to_line(Json::array({tmgi_json(held.tmgi)})))},
-        std::move(done));
+    ask({"DELETE", tmgi_path + "?tmgi-list=" + Http::escape(to_line(Json::array({tmgi_json(held)})))}, std::move(done));
 }
 
 void Nmbsmf::start(const Holding& held, const Wish& wish, Done done) {
     const bool multicast = wish.kind == BearerKind::multicast_5g;
     Json session = {{"serviceType", multicast ? "MULTICAST" : "BROADCAST"}, {"mbsServInfo", service_info(wish)}};
-    session["mbsSessionId"]["tmgi"] = tmgi_json(held.tmgi);
+    session["mbsSessionId"]["tmgi"] = tmgi_json(held);
     if (wish.ssm) {
         session["ssm"] = {{"sourceIpAddr", ip_json(wish.ssm->source)}, {"destIpAddr", ip_json(wish.ssm->group)}};
     } else {

@@ -68,7 +68,7 @@ class Pcrf(Server):
 
 
 class Mbsmf:
-    """Like 5G-MAG's, it gives out the lowest free TMGI and reference."""
+    """Like 5G-MAG's, it gives out the lowest free reference, and knows a TMGI only in capitals."""
 
     def __init__(self, host, address="127.0.0.1", radio=lambda packet: None):
         self.host, self.address, self.radio = host, address, radio
@@ -139,7 +139,7 @@ class Mbsmf:
             }
             return 204, None
         if not named:
-            every = ({"mbsServiceId": f"{0xA00 + n:06x}", "plmnId": {"mcc": "310", "mnc": "014"}} for n in count(1))
+            every = ({"mbsServiceId": f"{0xA00 + n:06X}", "plmnId": {"mcc": "310", "mnc": "014"}} for n in count(1))
             named = [next(tmgi for tmgi in every if tmgi not in self.tmgis)]
             self.tmgis += named
         return 200, {"tmgiList": named, "expirationTime": "2000-01-01T00:00:00Z"}

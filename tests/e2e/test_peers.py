@@ -236,7 +236,7 @@ def test_nmbsmf_creates_updates_and_deletes_sessions(with_peer):
     qos = {"5qi": 65, "guarBitRate": "256000 bps", "maxBitRate": "256000 bps", "reqMbsArp": arp}
     expected = {
         "serviceType": "BROADCAST",
-        "mbsSessionId": {"tmgi": {"mbsServiceId": "000a01", "plmnId": plmn}},
+        "mbsSessionId": {"tmgi": {"mbsServiceId": "000A01", "plmnId": plmn}},
         "ingressTunAddrReq": True,
         "mbsServInfo": {"mbsMediaComps": {"1": {"mbsMedCompNum": 1, "mbsQoSReq": qos}}},
     }
@@ -273,6 +273,7 @@ def test_an_mbsmf_that_refuses_is_silent_answers_nonsense_or_restarts(with_peer)
     faults = [
         ("tmgi", lambda response: (200, {"tmgiList": [7]}), "not the JSON of TS 29.532"),
         ("tmgi", lambda response: (503, {"cause": "BUSY\x1b[2J"}), "answered 503 'BUSY\\x1b[2J'"),
+        ("mbs-sessions", lambda response: (404, None), "answered 404"),
         ("mbs-sessions", lambda response: None, "no answer from the MB-SMF: Timeout"),
         ("mbs-sessions", lambda response: (201, {"mbsSession": {}}, response[2]), "add --ssm"),
         ("mbs-sessions", lambda response: (*response[:2], ("location", "/..")), "names no session"),

@@ -52,11 +52,11 @@ private:
     void save(const std::string& name, Track& track);
     void ask_next(const std::string& name, Track& track);
     Network::Done answer_to(const std::string& name, Track& track, std::string_view request, Handler handler);
-    void allocate(const std::string& name, Track& track);
-    void renew(const std::string& name, Track& track);
-    void start(const std::string& name, Track& track);
-    void update(const std::string& name, Track& track);
-    void release(const std::string& name, Track& track);
+    void allocate(const std::string& name, Track& asker);
+    void renew(const std::string& name, Track& asker);
+    void start(const std::string& name, Track& asker);
+    void update(const std::string& name, Track& asker);
+    void release(const std::string& name, Track& asker);
     void on_loss(const std::string& tmgi, const std::string& handle, const std::string& cause);
 
     std::string table_;

@@ -64,11 +64,11 @@ bool Keeper::run_queued() {
     commit(commands);
 
     if (!at_present(registry_).has_expired()) return had_commands;
-    bool expired = false;
+    const size_t changes_before = totals_.changes;
     Command expiry{[](Registry& registry) { return registry.expire(most_per_commit), Json(); },
-                   [&](const rpc::Outcome& outcome) { expired = std::holds_alternative<Json>(outcome); }};
+                   [](const rpc::Outcome&) {}};
     commit({&expiry, 1});
-    return had_commands || expired;
+    return had_commands || totals_.changes != changes_before;
 }
 
 void Keeper::commit(std::span<Command> commands) {

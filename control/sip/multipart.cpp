@@ -1,7 +1,6 @@
 #include "control/sip/multipart.hpp"
 
-#include <sofia-sip/msg_mime.h>
-#include <sofia-sip/sip_header.h>
+#include <sofia-sip/msg_header.h>
 
 #include "common/digest.hpp"
 #include "common/error.hpp"
@@ -12,8 +11,41 @@ namespace {
 
 constexpr size_t most_parts = 8;
 
-std::string type_named(const msg_content_type_t* header) {
-    return header != nullptr && header->c_type != nullptr ? lower(header->c_type) : "";
+/// Removes the first line from `text`, and returns it without its end.
+std::string_view take_line(std::string_view& text) {
+    std::string_view line = text.substr(0, text.find('\n'));
+    text.remove_prefix(std::min(line.size() + 1, text.size()));
+    if (line.ends_with('\r')) line.remove_suffix(1);
+    return line;
+}
+
+Part part_from(std::string_view text) {
+    Part part;
+    for (std::string_view line = take_line(text); !line.empty(); line = take_line(text)) {
+        const size_t colon = line.find(':');
+        if (colon == std::string_view::npos || lower(trim(line.substr(0, colon))) != "content-type") continue;
+        line.remove_prefix(colon + 1);
+        part.type = lower(trim(line.substr(0, line.find(';'))));
+    }
+    part.body = text;
+    return part;
+}
+
+/// Sofia's own parser aborts the process on some malformed bodies.
+std::vector<Part> split_parts(std::string_view body, const std::string& delimiter) {
+    std::vector<Part> parts;
+    const char* start = nullptr;
+    while (!body.empty()) {
+        const std::string_view line = take_line(body);
+        if (!line.starts_with(delimiter)) continue;
+        const std::string_view tail = trim(line.substr(delimiter.size()));
+        if (!tail.empty() && tail != "--") continue;
+        if (parts.size() == most_parts) throw Error("a body has at most {} parts", most_parts);
+        if (start != nullptr) parts.push_back(part_from({start, line.data()}));
+        if (tail == "--" && !parts.empty()) return parts;
+        start = body.data();
+    }
+    throw Error("the multipart body is not well formed");
 }
 
 }  // namespace
@@ -28,22 +60,14 @@ Content to_content(const std::vector<Part>& parts) {
 }
 
 std::vector<Part> parts_of(const sip_t* message) {
-    const std::string type = type_named(message->sip_content_type);
-    if (!type.starts_with("multipart/") || body_of(message).empty()) return {{type, std::string(body_of(message))}};
-    const Home home = make_home();
-    // Sofia parses in place.
-    msg_payload_t* copy =
-        sip_payload_create(home.get(), body_of(message).data(), static_cast<isize_t>(body_of(message).size()));
-    std::vector<Part> parts;
-    for (const msg_multipart_t* each = msg_multipart_parse(home.get(), message->sip_content_type, copy);
-         each != nullptr; each = each->mp_next) {
-        if (parts.size() == most_parts) throw Error("a body has at most {} parts", most_parts);
-        const msg_payload_t* payload = each->mp_payload;
-        parts.push_back({type_named(each->mp_content_type),
-                         payload != nullptr ? std::string(payload->pl_data, payload->pl_len) : ""});
-    }
-    if (parts.empty()) throw Error("the multipart body is not well formed");
-    return parts;
+    const sip_content_type_t* header = message->sip_content_type;
+    const std::string type = header != nullptr && header->c_type != nullptr ? lower(header->c_type) : "";
+    if (!type.starts_with("multipart/")) return {{type, std::string(body_of(message))}};
+    const char* named = msg_params_find(header->c_params, "boundary");
+    if (named == nullptr) throw Error("the multipart body has no boundary");
+    std::string boundary = named;
+    std::erase(boundary, '"');
+    return split_parts(body_of(message), "--" + boundary);
 }
 
 }  // namespace iops::sip

@@ -1,8 +1,7 @@
 #include "control/sip/usage.hpp"
 
-#include <sofia-sip/sdp.h>
+#include <sstream>
 
-#include "common/handle.hpp"
 #include "control/bearers/subchannel.hpp"
 #include "control/records.hpp"
 #include "control/sip/xml.hpp"
@@ -49,19 +48,21 @@ std::string sdp_for(const Endpoint& subchannel) {
         v4 ? "IP4 0.0.0.0" : "IP6 ::", subchannel.port, v4 ? "IP4" : "IP6", subchannel.address.text(), v4 ? "/64" : "");
 }
 
-Endpoint subchannel_in(const std::vector<Part>& parts, uint64_t line) {
-    for (const Part& part : parts) {
-        if (part.type != sdp_type) continue;
-        const Handle<sdp_parser_t, sdp_parser_free> parser(
-            sdp_parse(nullptr, part.body.data(), static_cast<issize_t>(part.body.size()), 0));
-        const sdp_session_t* session = sdp_session(parser.get());
-        const sdp_media_t* media = session != nullptr ? session->sdp_media : nullptr;
-        for (uint64_t number = 1; media != nullptr && number < line; number++) media = media->m_next;
-        const sdp_connection_t* connection = media != nullptr ? sdp_media_connections(media) : nullptr;
-        if (connection != nullptr && connection->c_address != nullptr)
-            return {Ip::parse(connection->c_address), static_cast<uint16_t>(media->m_port)};
+/// Sofia's SDP parser loops for ever on some malformed media lines, and we need only two fields.
+Endpoint subchannel_in(const std::vector<Part>& parts, uint64_t media_line) {
+    const auto sdp = std::find_if(parts.begin(), parts.end(), [](const Part& part) { return part.type == sdp_type; });
+    std::istringstream lines(sdp != parts.end() ? sdp->body : "");
+    std::string address;
+    std::string port;
+    uint64_t section = 0;  // 0 is the session's, whose address serves a media line that has none
+    for (std::string line, skipped; std::getline(lines, line);) {
+        std::istringstream words(line);
+        if (line.starts_with("m=") && ++section == media_line) words >> skipped >> port;
+        if (line.starts_with("c=") && (section == 0 || section == media_line)) words >> skipped >> skipped >> address;
     }
-    throw Error("<GPMS> points at no media line");
+    if (port.empty() || address.empty()) throw Error("<GPMS> points at no media line");
+    return {Ip::parse(address.substr(0, address.find('/'))),
+            static_cast<uint16_t>(parse_number(port, 1, UINT16_MAX, "the subchannel's port"))};
 }
 
 template <class Visit>

@@ -122,10 +122,12 @@ def test_bearers_are_announced_reported_on_and_cancelled(new_forwarder):
         ).status
         == 403
     )
+    for broken in ("--b", "--b--", "--b\r\n--b\0\r\n", "--b\r\n\r\n" * 10 + "--b--"):
+        assert report(broken, kind="multipart/mixed;boundary=b") == 400
     assert listening() == []
     both = "--b\r\nContent-Type: text/plain\r\n\r\nhello\r\n"
     both += f"--b\r\nContent-Type: {MBMS}\r\n\r\n{status('listening', '00000199F907')}\r\n--b--\r\n"
-    assert report(both, kind="multipart/mixed;boundary=b") == 200 and listening() == ["cell"]
+    assert report(both, kind='multipart/mixed;boundary="b"') == 200 and listening() == ["cell"]
     assert alice.publish(discovery("alice", ALICE, f"<group>{FIRE_ID}</group>")).status == 200 and listening() == [
         "cell"
     ]

@@ -17,6 +17,12 @@
 namespace iops::sip {
 namespace {
 
+using Home = Handle<su_home_t, su_home_unref>;
+
+Home make_home() {
+    return Home(static_cast<su_home_t*>(su_home_new(sizeof(su_home_t))));
+}
+
 /// Holds the text that a tag list points to.
 class ContentTags {
 public:
@@ -42,10 +48,6 @@ std::string uri_for(std::string_view host_and_port, std::string_view transport) 
 }
 
 }  // namespace
-
-Home make_home() {
-    return Home(static_cast<su_home_t*>(su_home_new(sizeof(su_home_t))));
-}
 
 std::string header_text(const void* header) {
     if (header == nullptr) return {};

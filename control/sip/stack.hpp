@@ -17,10 +17,6 @@ namespace iops::sip {
 
 inline constexpr size_t max_message_bytes = 65000;
 
-/// Owns what Sofia allocates in it.
-using Home = Handle<su_home_t, su_home_unref>;
-Home make_home();
-
 struct Content {
     std::vector<std::string> headers{};  ///< whole lines, like "Expires: 60"
     std::string type{};

@@ -1,7 +1,7 @@
 project(
   'iops-forwarder',
   ['c', 'cpp'],
-  version: '0.1.0',
+  version: '0.2.0',
   license: 'Apache-2.0',
   meson_version: '>= 1.0',
   default_options: ['cpp_std=gnu++20', 'buildtype=release', 'warning_level=2', 'b_ndebug=if-release', 'sysconfdir=/etc', 'unity=on', 'unity_size=100'],
@@ -52,6 +52,7 @@ executable(
   'tools/ue/broadcast.cpp',
   'tools/ue/main.cpp',
   'tools/ue/media.cpp',
+  'tools/ue/own_addresses.cpp',
   'tools/ue/signalling.cpp',
   dependencies: control,
   override_options: plain_code,

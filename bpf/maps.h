@@ -3,22 +3,37 @@
 
 #include <linux/types.h>
 
-enum { IOPS_MAX_POOLS = 128, IOPS_MAX_QUEUES = 64 };
+enum { IOPS_MAX_PREFIXES = 4096, IOPS_MAX_QUEUES = 64 };
 
-// A key of the "pools" trie. The version byte counts as part of the prefix.
-// Its value is 1 for a pool, and 0 for an address in a pool that is the host's own.
+// A key of the "pools" trie. The version counts as part of the prefix.
 struct iops_pool_key {
     __u32 prefix_bits;
-    __u8 version;
-    __u8 address[16];
-    __u8 padding[3];
+    __u32 version;
+    __u32 address[4];
 };
 
-// The one value of the "settings" array.
-struct iops_settings {
+// Its values.
+enum iops_place {
+    IOPS_HOST,      // not session traffic: an address in a pool that is the host's own
+    IOPS_POOL,      // session traffic
+    IOPS_THIS_TUN,  // steer: the same, for a handset behind the program's own TUN
+};
+
+// The one value of the XDP program's "settings" array.
+struct iops_xdp_settings {
     __u32 takes_groups;
-    __u32 vlan;             // session: the tag that session traffic may carry, or 0
-    __u32 tun_index;        // steer: the core's TUN
-    __u32 link_index;       // steer: the Ethernet link to the forwarder
-    __u8 to_forwarder[12];  // steer: the forwarder's MAC, then the link's
+    __u32 vlan;        // the tag that session traffic may carry, or 0
+    __u16 macs[2][3];  // the interface's, and that of the kernel's VLAN device on it
+};
+
+// The same for the steering programs.
+struct iops_steer_settings {
+    __u32 tun_index;
+    __u32 takes_rest;  // whether the TUN also gets packets for pool addresses that are routed to no TUN
+    __u32 link_index;  // the Ethernet link to the forwarder
+    __u32 link_mtu;
+    __u8 forwarder_mac[6];
+    __u8 link_mac[6];
+    __u32 forwarder_version;  // 4 or 6; 0: its MAC is fixed
+    __u32 forwarder_address[4];
 };

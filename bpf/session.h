@@ -1,4 +1,7 @@
 // Telling session traffic from the host's own. Only addresses decide, never ports.
+//
+// The data plane loads these programs without CAP_PERFMON, so the verifier allows them little pointer arithmetic, and
+// before Linux 6.6 no comparison of pointers. They therefore work on a copy of the headers.
 #pragma once
 
 #include <linux/bpf.h>
@@ -15,56 +18,42 @@
 
 struct {
     __uint(type, BPF_MAP_TYPE_LPM_TRIE);
-    __uint(max_entries, IOPS_MAX_POOLS);
+    __uint(max_entries, IOPS_MAX_PREFIXES);
     __uint(map_flags, BPF_F_NO_PREALLOC);
     __type(key, struct iops_pool_key);
     __type(value, __u8);
 } pools SEC(".maps");
 
-struct {
-    __uint(type, BPF_MAP_TYPE_ARRAY);
-    __uint(max_entries, 1);
-    __type(key, __u32);
-    __type(value, struct iops_settings);
-} settings SEC(".maps");
-
-static __always_inline const struct iops_settings* get_settings(void) {
-    const __u32 only = 0;
-    return bpf_map_lookup_elem(&settings, &only);
+static __always_inline enum iops_place place_of(const struct iops_pool_key* key) {
+    const __u8* place = bpf_map_lookup_elem(&pools, key);
+    return place ? *place : IOPS_HOST;
 }
 
-static __always_inline int is_in_pool(const struct iops_pool_key* key) {
-    const __u8* inside = bpf_map_lookup_elem(&pools, key);
-    return inside && *inside;
+static __always_inline int is_multicast_v4(const struct iphdr* ip) {
+    return bpf_ntohl(ip->daddr) >> 28 == 0xe;
 }
 
-static __always_inline int is_session_v4(const struct iphdr* ip, const void* end, int takes_groups) {
-    if ((const void*)(ip + 1) > end) return 0;
-    const __u32 destination = bpf_ntohl(ip->daddr);
-    // Multicast, but not 224.0.0.0/24, which stays on its link (RFC 5771).
-    if (destination >> 28 == 0xe) return takes_groups && destination >> 8 != 0xe00000 && ip->protocol != IPPROTO_IGMP;
-    struct iops_pool_key key = {.prefix_bits = 8 + 32, .version = 4};
-    __builtin_memcpy(key.address, &ip->daddr, 4);
-    return is_in_pool(&key);
+static __always_inline enum iops_place place_v4(const struct iphdr* ip, int takes_groups) {
+    if (is_multicast_v4(ip)) {  // 224.0.0.0/24 stays on its link (RFC 5771)
+        return takes_groups && bpf_ntohl(ip->daddr) >> 8 != 0xe00000 && ip->protocol != IPPROTO_IGMP ? IOPS_POOL
+                                                                                                     : IOPS_HOST;
+    }
+    const struct iops_pool_key key = {.prefix_bits = 32 + 32, .version = 4, .address = {ip->daddr}};
+    return place_of(&key);
 }
 
 // MLD always follows a hop-by-hop header with a router alert (RFC 2710 section 3), which is eight bytes long.
-static __always_inline int is_mld(const struct ipv6hdr* ip, const void* end) {
-    const __u8* options = (const __u8*)(ip + 1);
-    if (ip->nexthdr != IPPROTO_HOPOPTS || (const void*)(options + 9) > end) return 0;
-    return options[0] == IPPROTO_ICMPV6 && options[1] == 0 && options[8] >= 130 && options[8] <= 132;
+enum { MLD_BYTES = 9 };
+static __always_inline int is_mld(const struct ipv6hdr* ip, const __u8* after) {
+    return ip->nexthdr == IPPROTO_HOPOPTS && after[0] == IPPROTO_ICMPV6 && after[1] == 0 && after[8] >= 130 &&
+           after[8] <= 132;
 }
 
-static __always_inline int is_session_v6(const struct ipv6hdr* ip, const void* end, int takes_groups) {
-    if ((const void*)(ip + 1) > end) return 0;
-    const __u8* destination = ip->daddr.in6_u.u6_addr8;
-    if (destination[0] == 0xff) return takes_groups && (destination[1] & 0xf) > 2 && !is_mld(ip, end);
-    struct iops_pool_key key = {.prefix_bits = 8 + 128, .version = 6};
-    __builtin_memcpy(key.address, destination, 16);
-    return is_in_pool(&key);
-}
-
-static __always_inline int is_session(__be16 ethertype, const void* ip, const void* end, int takes_groups) {
-    if (ethertype == bpf_htons(ETH_P_IP)) return is_session_v4(ip, end, takes_groups);
-    return ethertype == bpf_htons(ETH_P_IPV6) && is_session_v6(ip, end, takes_groups);
+static __always_inline enum iops_place place_v6(const struct ipv6hdr* ip, int takes_groups) {
+    const __u8* bytes = ip->daddr.in6_u.u6_addr8;
+    if (bytes[0] == 0xff) return takes_groups && (bytes[1] & 0xf) > 2 ? IOPS_POOL : IOPS_HOST;
+    const __u32* words = ip->daddr.in6_u.u6_addr32;
+    const struct iops_pool_key key = {
+        .prefix_bits = 32 + 128, .version = 6, .address = {words[0], words[1], words[2], words[3]}};
+    return place_of(&key);
 }

@@ -5,43 +5,144 @@
 
 #include "session.h"
 
+struct {
+    __uint(type, BPF_MAP_TYPE_ARRAY);
+    __uint(max_entries, 1);
+    __type(key, __u32);
+    __type(value, struct iops_steer_settings);
+} settings SEC(".maps");
+
+// Holds a packet's second fragment while the first is sent.
+enum { LONGEST_FRAGMENT = 4096 };
+struct {
+    __uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
+    __uint(max_entries, 1);
+    __uint(key_size, sizeof(__u32));
+    __uint(value_size, LONGEST_FRAGMENT);
+} scratch SEC(".maps");
+
+static __always_inline void* value_of(void* array) {
+    const __u32 only = 0;
+    return bpf_map_lookup_elem(array, &only);
+}
+
 // The headers may lie outside the part of the packet that can be read directly, so this copies them.
-static __always_inline int holds_session(const struct __sk_buff* packet, __u32 ip_at, int takes_groups) {
-    struct {
-        struct ipv6hdr ip;
-        __u8 after[12];
-    } copy = {};
-    const __be16 ethertype = (__be16)packet->protocol;
-    if (ethertype == bpf_htons(ETH_P_IP)) {
-        if (bpf_skb_load_bytes(packet, ip_at, &copy, sizeof(struct iphdr)) != 0) return 0;
-    } else {
-        if (bpf_skb_load_bytes(packet, ip_at, &copy.ip, sizeof copy.ip) != 0) return 0;
-        bpf_skb_load_bytes(packet, ip_at + sizeof copy.ip, copy.after, sizeof copy.after);
+static __always_inline enum iops_place place_of_packet(const struct __sk_buff* packet, __u32 ip_at, int takes_groups) {
+    if (packet->protocol == bpf_htons(ETH_P_IP)) {
+        struct iphdr ip = {};
+        return bpf_skb_load_bytes(packet, ip_at, &ip, sizeof ip) == 0 ? place_v4(&ip, takes_groups) : IOPS_HOST;
     }
-    return is_session(ethertype, &copy, &copy + 1, takes_groups);
+    struct ipv6hdr ip = {};
+    __u8 after[MLD_BYTES] = {};
+    if (packet->protocol != bpf_htons(ETH_P_IPV6) || bpf_skb_load_bytes(packet, ip_at, &ip, sizeof ip) != 0)
+        return IOPS_HOST;
+    bpf_skb_load_bytes(packet, ip_at + sizeof ip, after, sizeof after);
+    return is_mld(&ip, after) ? IOPS_HOST : place_v6(&ip, takes_groups);
+}
+
+enum { DONT_FRAGMENT = 0x4000, MORE_FRAGMENTS = 0x2000 };
+union ipv4_header {
+    struct iphdr fields;
+    __u16 words[10];
+};
+
+static __always_inline long make_fragment(struct __sk_buff* frame, union ipv4_header* ip, __u32 bytes, __u16 fragment) {
+    ip->fields.tot_len = bpf_htons(sizeof *ip + bytes);
+    ip->fields.frag_off = bpf_htons(fragment);
+    ip->fields.check = 0;
+    __u32 sum = 0;
+#pragma unroll
+    for (int i = 0; i < 10; i++) sum += ip->words[i];
+    sum = (sum & 0xffff) + (sum >> 16);
+    ip->fields.check = ~(sum + (sum >> 16));
+    return bpf_skb_change_tail(frame, ETH_HLEN + sizeof *ip + bytes, 0) |
+           bpf_skb_store_bytes(frame, ETH_HLEN, ip, sizeof *ip, 0);
+}
+
+// A packet that is over the link's MTU. IPv4 goes in two fragments if it may, or if it is multicast, which can draw no
+// ICMP error. Of any other, the forwarder gets as much as fits: it counts the packet and tells the sender the MTU.
+static __always_inline long make_fit(struct __sk_buff* frame, const struct iops_steer_settings* set) {
+    union ipv4_header ip = {};
+    void* rest = value_of(&scratch);
+    const __u32 first = (set->link_mtu - sizeof ip) & ~7U;
+    __u64 second = frame->len - ETH_HLEN - sizeof ip - first;
+    asm volatile("" : "+r"(second));  // so that the register that is checked is the one that is passed
+    if (!rest || frame->protocol != bpf_htons(ETH_P_IP) || bpf_skb_load_bytes(frame, ETH_HLEN, &ip, sizeof ip) != 0 ||
+        ip.fields.ihl != 5 || ((bpf_ntohs(ip.fields.frag_off) & DONT_FRAGMENT) && !is_multicast_v4(&ip.fields)) ||
+        second < 1 || second > LONGEST_FRAGMENT || second > first) {
+        return bpf_skb_change_tail(frame, ETH_HLEN + set->link_mtu, 0);
+    }
+    const __u16 fragment = bpf_ntohs(ip.fields.frag_off) & ~DONT_FRAGMENT;
+    if (bpf_skb_load_bytes(frame, ETH_HLEN + sizeof ip + first, rest, second) != 0 ||
+        make_fragment(frame, &ip, first, fragment | MORE_FRAGMENTS) != 0) {
+        return -1;
+    }
+    bpf_clone_redirect(frame, set->link_index, 0);
+    return make_fragment(frame, &ip, second, fragment + first / 8) |
+           bpf_skb_store_bytes(frame, ETH_HLEN + sizeof ip, rest, second, 0);
 }
 
 // On the TUN's ingress: what the handsets send.
 SEC("tc")
 int iops_uplink(struct __sk_buff* packet) {
-    const struct iops_settings* set = get_settings();
+    const struct iops_steer_settings* set = value_of(&settings);
     const __be16 ethertype = (__be16)packet->protocol;
-    if (!set || !holds_session(packet, 0, 1)) return TC_ACT_UNSPEC;
+    if (!set || place_of_packet(packet, 0, 1) == IOPS_HOST) return TC_ACT_UNSPEC;
     if (bpf_skb_change_head(packet, ETH_HLEN, 0) != 0 ||
-        bpf_skb_store_bytes(packet, 0, set->to_forwarder, sizeof set->to_forwarder, 0) != 0 ||
-        bpf_skb_store_bytes(packet, sizeof set->to_forwarder, &ethertype, sizeof ethertype, 0) != 0) {
+        bpf_skb_store_bytes(packet, 0, set->forwarder_mac, 2 * ETH_ALEN, 0) != 0 ||
+        bpf_skb_store_bytes(packet, 2 * ETH_ALEN, &ethertype, sizeof ethertype, 0) != 0) {
         return TC_ACT_SHOT;
     }
+    if (packet->len > ETH_HLEN + set->link_mtu && packet->gso_size == 0 && make_fit(packet, set) != 0)
+        return TC_ACT_SHOT;
     return (int)bpf_redirect(set->link_index, 0);
 }
 
-// On the link's ingress: what the forwarder sends to handsets. It goes straight into the TUN, past routing and
-// rp_filter, which would refuse a packet from a UE address that arrives on this link.
+// Takes the forwarder's MAC from the ARP and neighbour discovery messages that the kernel's table takes it from.
+static __always_inline void follow_forwarder(const struct __sk_buff* frame, struct iops_steer_settings* set) {
+    enum { ARP_MAC_AT = 8, ARP_ADDRESS_AT = 14, SOLICITATION = 135, ADVERTISEMENT = 136, TARGET_AT = 8 };
+    __u32 sender[4] = {};
+    __u32 mac_at = ETH_ALEN;
+    if (set->forwarder_version == 4 && frame->protocol == bpf_htons(ETH_P_ARP)) {
+        bpf_skb_load_bytes(frame, ETH_HLEN + ARP_ADDRESS_AT, sender, 4);
+        mac_at = ETH_HLEN + ARP_MAC_AT;
+    } else if (set->forwarder_version == 6 && frame->protocol == bpf_htons(ETH_P_IPV6)) {
+        struct {
+            struct ipv6hdr ip;
+            __u8 type;
+        } start = {};
+        bpf_skb_load_bytes(frame, ETH_HLEN, &start, sizeof start);
+        if (start.ip.nexthdr != IPPROTO_ICMPV6 || start.ip.hop_limit != 255) return;
+        if (start.type == SOLICITATION) __builtin_memcpy(sender, &start.ip.saddr, sizeof sender);
+        if (start.type == ADVERTISEMENT)
+            bpf_skb_load_bytes(frame, ETH_HLEN + sizeof start.ip + TARGET_AT, sender, sizeof sender);
+    } else {
+        return;
+    }
+    const __u32* known = set->forwarder_address;
+    if (sender[0] == known[0] && sender[1] == known[1] && sender[2] == known[2] && sender[3] == known[3])
+        bpf_skb_load_bytes(frame, mac_at, set->forwarder_mac, ETH_ALEN);
+}
+
+// On the link's ingress: what the forwarder sends to the handsets behind this TUN. It goes straight into the TUN, past
+// routing and rp_filter, which would refuse a packet from a UE address that arrives on this link.
 SEC("tc")
-int iops_downlink(struct __sk_buff* packet) {
-    const struct iops_settings* set = get_settings();
-    if (!set || packet->pkt_type != PACKET_HOST || !holds_session(packet, ETH_HLEN, 0)) return TC_ACT_UNSPEC;
-    return (int)bpf_redirect(set->tun_index, 0);
+int iops_downlink(struct __sk_buff* frame) {
+    struct iops_steer_settings* set = value_of(&settings);
+    if (!set) return TC_ACT_UNSPEC;
+    if (frame->pkt_type == PACKET_HOST && place_of_packet(frame, ETH_HLEN, 0) == IOPS_THIS_TUN)
+        return (int)bpf_redirect(set->tun_index, 0);
+    follow_forwarder(frame, set);
+    return TC_ACT_UNSPEC;
+}
+
+// After every TUN's `iops_downlink`: a handset that none of them has. Voice must not leave by the default route.
+SEC("tc")
+int iops_rest(struct __sk_buff* frame) {
+    const struct iops_steer_settings* set = value_of(&settings);
+    if (!set || frame->pkt_type != PACKET_HOST || place_of_packet(frame, ETH_HLEN, 0) == IOPS_HOST)
+        return TC_ACT_UNSPEC;
+    return set->takes_rest ? (int)bpf_redirect(set->tun_index, 0) : TC_ACT_SHOT;
 }
 
 char iops_license[] SEC("license") = "Apache-2.0";

@@ -2,34 +2,69 @@
 #include "session.h"
 
 struct {
+    __uint(type, BPF_MAP_TYPE_ARRAY);
+    __uint(max_entries, 1);
+    __type(key, __u32);
+    __type(value, struct iops_xdp_settings);
+} settings SEC(".maps");
+
+struct {
     __uint(type, BPF_MAP_TYPE_XSKMAP);
     __uint(max_entries, IOPS_MAX_QUEUES);
     __type(key, __u32);
     __type(value, __u32);
 } sockets SEC(".maps");
 
-struct vlan_tag {
-    __be16 control;
+// An Ethernet header, and the four bytes that are a tag if its type says so.
+struct link_header {
+    __u16 destination[3];
+    __u16 source[3];
     __be16 ethertype;
+    __be16 tag;
+    __be16 tagged_ethertype;
 };
+
+static __always_inline int is_same_mac(const __u16* a, const __u16* b) {
+    return a[0] == b[0] && a[1] == b[1] && a[2] == b[2];
+}
+
+// A frame for another station is not ours, nor is a unicast packet in a multicast frame (RFC 1812 5.3.4).
+static __always_inline int is_for_us(const struct link_header* link, const struct iops_xdp_settings* set,
+                                     int multicast) {
+    return is_same_mac(link->destination, set->macs[0]) || is_same_mac(link->destination, set->macs[1]) ||
+           (multicast && (bpf_ntohs(link->destination[0]) & 0x100));
+}
+
+static __always_inline int is_session(const struct link_header* link, __be16 ethertype, const void* ip, const void* end,
+                                      const struct iops_xdp_settings* set) {
+    const struct iphdr* v4 = ip;
+    const struct ipv6hdr* v6 = ip;
+    if (ethertype == bpf_htons(ETH_P_IP)) {
+        return (const void*)(v4 + 1) <= end && is_for_us(link, set, is_multicast_v4(v4)) &&
+               place_v4(v4, (int)set->takes_groups);
+    }
+    const __u8* after = (const __u8*)(v6 + 1);
+    if (ethertype != bpf_htons(ETH_P_IPV6) || (const void*)after > end) return 0;
+    if ((const void*)(after + MLD_BYTES) <= end && is_mld(v6, after)) return 0;
+    return is_for_us(link, set, v6->daddr.in6_u.u6_addr8[0] == 0xff) && place_v6(v6, (int)set->takes_groups);
+}
 
 SEC("xdp")
 int iops_take(struct xdp_md* context) {
     const void* end = (const void*)(long)context->data_end;
-    const struct ethhdr* ethernet = (const void*)(long)context->data;
-    const struct iops_settings* set = get_settings();
+    const struct link_header* link = (const void*)(long)context->data;
+    const __u32 only = 0;
+    const struct iops_xdp_settings* set = bpf_map_lookup_elem(&settings, &only);
     // Every frame that can be ours is long enough to hold a tag.
-    const struct vlan_tag* tag = (const void*)(ethernet + 1);
-    if (!set || (const void*)(tag + 1) > end) return XDP_PASS;
+    if (!set || (const void*)(link + 1) > end) return XDP_PASS;
 
     // A NIC may have stripped the tag already, so an untagged frame is taken too.
-    __be16 ethertype = ethernet->h_proto;
-    const void* ip = tag;
-    if (ethertype == bpf_htons(ETH_P_8021Q) && set->vlan != 0 && (bpf_ntohs(tag->control) & 0xfff) == set->vlan) {
-        ethertype = tag->ethertype;
-        ip = tag + 1;
+    const int tagged =
+        link->ethertype == bpf_htons(ETH_P_8021Q) && set->vlan != 0 && (bpf_ntohs(link->tag) & 0xfff) == set->vlan;
+    if (!(tagged ? is_session(link, link->tagged_ethertype, link + 1, end, set)
+                 : is_session(link, link->ethertype, &link->tag, end, set))) {
+        return XDP_PASS;
     }
-    if (!is_session(ethertype, ip, end, (int)set->takes_groups)) return XDP_PASS;
     return (int)bpf_redirect_map(&sockets, context->rx_queue_index, XDP_PASS);
 }
 

@@ -71,6 +71,16 @@ bool any_contains(std::span<const Prefix> prefixes, const Ip& address) {
     return std::any_of(prefixes.begin(), prefixes.end(), [&](const Prefix& each) { return each.contains(address); });
 }
 
+std::string text_of(std::span<const Prefix> prefixes) {
+    std::vector<std::string> texts(prefixes.size());
+    std::ranges::transform(prefixes, texts.begin(), &Prefix::text);
+    return join(texts, ", ");
+}
+
+bool any_overlaps(std::span<const Prefix> prefixes, const Prefix& other) {
+    return std::any_of(prefixes.begin(), prefixes.end(), [&](const Prefix& each) { return each.overlaps(other); });
+}
+
 Endpoint Endpoint::parse(std::string_view text) {
     const size_t colon = text.rfind(':');
     std::string_view host = text.substr(0, colon);

@@ -43,6 +43,9 @@ inline constexpr std::array families{Family::v4, Family::v6};
 constexpr size_t index(Family family) {
     return static_cast<size_t>(family);
 }
+constexpr std::string_view name(Family family) {
+    return family == Family::v4 ? "IPv4" : "IPv6";
+}
 template <class Address>
 inline constexpr Family family_of = sizeof(Address) == sizeof(Ip4) ? Family::v4 : Family::v6;
 
@@ -80,6 +83,7 @@ public:
     [[nodiscard]] bool is_group() const {
         return is_multicast() && (is_v4() ? (bits_.high & 0xffffffU) != 0xe0U : ((bits_.high >> 8U) & 0xfU) > 2);
     }
+    [[nodiscard]] bool is_loopback() const { return is_v4() ? bytes()[0] == 127 : bits_ == Ip6{0, 1ULL << 56U}; }
     [[nodiscard]] bool is_unspecified() const { return bits_ == Ip6{}; }
     [[nodiscard]] std::string text() const;
 
@@ -100,6 +104,20 @@ struct IpHash {
     }
 };
 
+/// How much of an IPv6 address is one handset's. A core gives each a /64 to pick addresses in (TS 23.401 5.3.1.2.2).
+enum class Ipv6Owner : uint8_t { address = 128, prefix = 64 };
+
+/// The part of an address that names its handset. It sorts first among all that handset's addresses.
+inline Ip4 handset_key(Ip4 address, Ipv6Owner /*owner*/) {
+    return address;
+}
+inline Ip6 handset_key(Ip6 address, Ipv6Owner owner) {
+    return {address.high, owner == Ipv6Owner::prefix ? 0 : address.low};
+}
+inline Ip handset_key(const Ip& address, Ipv6Owner owner) {
+    return address.is_v4() ? address : handset_key(address.as<Ip6>(), owner);
+}
+
 /// An address with a prefix length: a pool, or one of our own addresses with its subnet.
 struct Prefix {
     Ip address;
@@ -113,10 +131,20 @@ struct Prefix {
     /// This prefix followed by the host bits of `other`.
     [[nodiscard]] Ip graft(const Ip& other) const;
     [[nodiscard]] std::string text() const;
+    /// With no host bits.
+    [[nodiscard]] Prefix subnet() const { return {graft(Ip6{}), length}; }
+    /// An address in it that is neither its first nor, as a rule, its router's. For asking the kernel about routes.
+    [[nodiscard]] Ip sample() const {
+        return address.is_v4() ? graft(Ip4{0xfeffffffU}) : graft(Ip6{~0ULL, ~0ULL >> 1U});
+    }
+    /// The prefix that holds only this address.
+    static Prefix of(const Ip& address) { return {address, static_cast<unsigned>(address.bytes().size() * 8)}; }
     bool operator==(const Prefix&) const = default;
 };
 
 bool any_contains(std::span<const Prefix> prefixes, const Ip& address);
+std::string text_of(std::span<const Prefix> prefixes);
+bool any_overlaps(std::span<const Prefix> prefixes, const Prefix& other);
 
 struct Endpoint {
     Ip address;

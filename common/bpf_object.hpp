@@ -5,7 +5,7 @@
 #include <span>
 
 #include "bpf/maps.h"
-#include "common/config.hpp"
+#include "common/address.hpp"
 
 struct bpf_object;
 
@@ -16,14 +16,21 @@ std::span<const uint8_t> xdp();
 std::span<const uint8_t> steer();
 }  // namespace bpf_image
 
+/// Every method throws Error.
 class BpfObject {
 public:
-    /// Loads it into the kernel and fills its maps. Throws Error.
-    BpfObject(std::span<const uint8_t> image, const Pools& pools, const iops_settings& settings);
+    /// Loads it into the kernel, with empty maps.
+    explicit BpfObject(std::span<const uint8_t> image);
 
     [[nodiscard]] int program_fd(const char* name) const;
-    /// Says whether packets to the prefix are session traffic. The longest prefix decides.
-    void mark(const Prefix& prefix, bool is_session) const;
+    /// Says what packets to the prefix are. The longest prefix decides.
+    void mark(const Prefix& prefix, iops_place place) const;
+    void unmark(const Prefix& prefix) const;
+    template <class Settings>
+    void set(const Settings& settings) const {
+        const uint32_t only = 0;
+        update("settings", &only, &settings);
+    }
     void update(const char* map, const void* key, const void* value) const;
 
 private:

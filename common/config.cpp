@@ -6,8 +6,10 @@
 
 #include <algorithm>
 #include <filesystem>
+#include <sstream>
 
 #include "common/config_section.hpp"
+#include "common/digest.hpp"
 #include "common/text.hpp"
 
 namespace iops {
@@ -50,12 +52,7 @@ void read_dataplane(Section section, Config& config) {
 }
 
 void read_interface_name(Section& section, const std::string& key, std::string& name) {
-    section.text(key, [&](const std::string& text) {
-        if (text.empty() || text.size() >= IFNAMSIZ || text.find_first_of("/ ,=:%") != std::string::npos) {
-            throw Error("{} is not an interface name", quote(text));
-        }
-        name = text;
-    });
+    section.text(key, [&](const std::string& text) { name = require_interface_name(text); });
 }
 
 Mac parse_unicast_mac(std::string_view text) {
@@ -109,10 +106,15 @@ void check_port(const Section& section, const PortConfig& port) {
 }
 
 void read_pools(Section& section, Pools& pools) {
+    section.number("ipv6_prefix_length", 0, UINT32_MAX, [&](uint64_t length) {
+        if (length != 64 && length != 128) throw Error("choose 64, as cores hand out, or 128 for single addresses");
+        pools.ipv6_owner = static_cast<Ipv6Owner>(length);
+    });
     std::vector<Prefix> all;
     const auto add = [&](std::vector<Prefix>& list, const std::string& text) {
-        Prefix pool = Prefix::parse(text);
-        pool.address = pool.graft(Ip6{});
+        const Prefix pool = Prefix::parse(text).subnet();
+        if (pool.length > static_cast<unsigned>(pools.ipv6_owner))
+            throw Error("{} is smaller than the /64 that ipv6_prefix_length gives each handset", text);
         if (pool.overlaps(Prefix::parse("224.0.0.0/3")) || pool.overlaps(Prefix::parse("fe00::/7"))) {
             throw Error("{} includes multicast, broadcast or link-local addresses", text);
         }
@@ -137,13 +139,31 @@ void read_pools(Section& section, Pools& pools) {
     }
 }
 
+void read_attach(Section& sgi, Config& config) {
+    sgi.texts("attach", max_tuns, [&](const std::string& name) {
+        if (std::ranges::count(config.attach, name) != 0) throw Error("{} is named twice", name);
+        config.attach.push_back(require_interface_name(name));
+    });
+    if (config.attach.empty()) return;
+    for (const char* key : {"device", "addresses", "mac", "host_tap", "queues", "gateways", "gateway_mac", "vlan"}) {
+        if (sgi.has(key)) throw sgi.error(key, "does not go with attach, which makes its own link to the core");
+    }
+    std::string& link = config.sgi.interface;
+    if (link.empty()) link = "iops0";
+    if (core_end_of(link).size() >= IFNAMSIZ || std::ranges::count(config.attach, link) != 0) {
+        throw sgi.error("interface",
+                        "with attach, this names a new link: choose 10 characters at most, like \"iops0\"");
+    }
+}
+
 void read_ports(Section& root, Config& config) {
     Section sgi = root.section("sgi");
     config.sgi = read_port(sgi, config.tuning);
     read_pools(sgi, config.pools);
+    read_attach(sgi, config);
     check_port(sgi, config.sgi);
     for (const Prefix& own : config.sgi.addresses) {
-        if (any_contains(config.pools.ue, own.address) || any_contains(config.pools.application, own.address)) {
+        if (any_contains(config.pools.all(), own.address)) {
             throw sgi.error("addresses",
                             own.address.text() + " lies in a pool, so the kernel would never get its packets");
         }
@@ -191,6 +211,20 @@ void read_metrics(Section section, Config& config) {
 
 }  // namespace
 
+const std::string& require_interface_name(const std::string& text) {
+    if (text.empty() || text.size() >= IFNAMSIZ || text.find_first_of("/ ,=:%") != std::string::npos ||
+        printable(text) != text) {
+        throw Error("{} is not an interface name", quote(text));
+    }
+    return text;
+}
+
+std::vector<Prefix> Pools::all() const {
+    std::vector<Prefix> both = ue;
+    both.insert(both.end(), application.begin(), application.end());
+    return both;
+}
+
 std::optional<Ip> Pools::to_application(const Ip& address) const {
     return map_between(ue, application, address);
 }
@@ -208,6 +242,9 @@ Config parse_config(const std::string& bytes, const std::string& path) {
     }
     Config config;
     config.path = std::filesystem::absolute(path).string();
+    std::ostringstream values;
+    values << toml::json_formatter(document);
+    config.digest = fingerprint(values.str());
     Section root(&document, "", path);
     root.text("run_dir", config.run_dir);
     root.text("state_dir", config.state_dir);
@@ -234,7 +271,9 @@ Config load_config(const std::string& path) {
 
 void require_ports(const Config& config) {
     if (config.sgi.interface.empty() && config.sgi.device.empty()) {
-        throw Error("{}: [sgi] names no port; add interface = \"eth1\" or device = \"0000:3b:00.0\"", config.path);
+        throw Error(
+            R"({}: [sgi] names no port; add attach = ["ogstun"], interface = "eth1" or device = "0000:3b:00.0")",
+            config.path);
     }
 }
 

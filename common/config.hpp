@@ -14,6 +14,7 @@ namespace iops {
 inline constexpr const char* default_config_path = "/etc/iops/iops.toml";
 inline constexpr unsigned max_workers = 32;
 inline constexpr unsigned max_pools = 32;
+inline constexpr unsigned max_tuns = 8;
 inline constexpr unsigned default_mtu = 1500;
 inline constexpr unsigned max_mtu = 9000;
 
@@ -39,7 +40,11 @@ struct PortConfig {
 struct Pools {
     std::vector<Prefix> ue;
     std::vector<Prefix> application;  ///< none, or one of the same size for each UE pool
+    Ipv6Owner ipv6_owner = Ipv6Owner::address;
 
+    [[nodiscard]] Ip key_of(const Ip& address) const { return handset_key(address, ipv6_owner); }
+    /// Both kinds.
+    [[nodiscard]] std::vector<Prefix> all() const;
     [[nodiscard]] std::optional<Ip> to_application(const Ip& address) const;
     [[nodiscard]] std::optional<Ip> to_ue(const Ip& address) const;
 };
@@ -59,6 +64,7 @@ struct SipConfig {
 
 struct Config {
     std::string path;
+    std::string digest;  ///< of the keys and values, so that a file can be compared with what a daemon started from
     std::string run_dir = "/run/iops";
     std::string state_dir = "/var/lib/iops";
 
@@ -72,6 +78,7 @@ struct Config {
     PortConfig sgi;
     std::optional<PortConfig> mb2u;
     Pools pools;
+    std::vector<std::string> attach;  ///< the core's TUNs on this host
 
     SipConfig sip;
     BearerConfig bearers;
@@ -87,6 +94,14 @@ struct Config {
 /// Both throw an Error that starts with "FILE:LINE: ".
 Config load_config(const std::string& path);
 Config parse_config(const std::string& bytes, const std::string& path);
+
+/// Throws Error unless the kernel could give an interface that name.
+const std::string& require_interface_name(const std::string& text);
+/// The other end of the veth pair that joins the port `interface` to a core on this host.
+inline constexpr std::string_view core_end_suffix = "-core";
+inline std::string core_end_of(const std::string& interface) {
+    return interface + std::string(core_end_suffix);
+}
 
 /// Throws unless the file names a port, which only the data plane needs.
 void require_ports(const Config& config);

@@ -48,6 +48,10 @@ std::string signature(std::string_view key, std::string_view text) {
     return to_hex(std::span(sum).first(16));
 }
 
+std::string fingerprint(std::string_view text) {
+    return signature("fingerprint", text).substr(0, 12);
+}
+
 bool same_secret(std::string_view a, std::string_view b) {
     return a.size() == b.size() && CRYPTO_memcmp(a.data(), b.data(), a.size()) == 0;
 }

@@ -16,6 +16,8 @@ std::string digest_response(std::string_view ha1, const DigestInput& input);
 std::string random_hex(size_t bytes);
 /// A keyed hash, for nonces that need no memory.
 std::string signature(std::string_view key, std::string_view text);
+/// A short hash, to tell whether two texts are the same.
+std::string fingerprint(std::string_view text);
 /// In a time that does not depend on where they differ.
 bool same_secret(std::string_view a, std::string_view b);
 

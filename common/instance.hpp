@@ -27,6 +27,13 @@ struct Daemon {
 /// Reads the arguments and the configuration, runs the daemon, and returns the exit status.
 int daemon_main(int argc, char** argv, const Daemon& daemon);
 
+/// Lets the process open as many files as its hard limit allows.
+void raise_file_limit();
+/// Tells systemd that the daemon is up, and forgets why it last failed.
+void announce_ready(const Config& config, const std::string& name);
+/// Why the daemon last stopped with an error, if it has not been ready since.
+std::string last_failure(const std::string& run_dir, const std::string& name);
+
 /// Makes the directory if need be, and locks it for the daemon `name` for as long as the descriptor is open.
 Fd lock_directory(const std::string& directory, const std::string& name, const std::string& suffix = ".lock");
 

@@ -7,19 +7,19 @@
 #include <net/if.h>
 #include <net/if_arp.h>
 #include <netlink/route/addr.h>
-#include <netlink/route/classifier.h>
 #include <netlink/route/link.h>
+#include <netlink/route/link/inet.h>
 #include <netlink/route/link/veth.h>
 #include <netlink/route/link/vlan.h>
 #include <netlink/route/neighbour.h>
-#include <netlink/route/route.h>
 #include <sys/ioctl.h>
 
 #include <cstring>
 #include <filesystem>
+#include <fstream>
 #include <thread>
 
-#include "common/error.hpp"
+#include "common/netlink.hpp"
 
 namespace iops {
 namespace {
@@ -27,11 +27,7 @@ namespace {
 using NlAddress = Handle<nl_addr, nl_addr_put>;
 using NlLink = Handle<rtnl_link, rtnl_link_put>;
 
-void require(int result, std::string_view action) {
-    if (result >= 0) return;
-    throw Error(Fault::unavailable, "cannot {}: {}{}", action, nl_geterror(result),
-                result == -NLE_PERM ? "; this needs root or CAP_NET_ADMIN" : "");
-}
+using netlink::require;
 
 /// Visits each object of the cache that `fill` makes.
 template <class Object, class Fill, class Visit>
@@ -70,6 +66,7 @@ NlAddress to_netlink(const Mac& mac) {
 
 KernelLink describe_link(rtnl_link* found) {
     const char* kind = rtnl_link_get_type(found);
+    const char* alias = rtnl_link_get_ifalias(found);
     int32_t elsewhere = -1;
     rtnl_link_get_link_netnsid(found, &elsewhere);
     return KernelLink{.index = rtnl_link_get_ifindex(found),
@@ -82,30 +79,61 @@ KernelLink describe_link(rtnl_link* found) {
                       .carrier = rtnl_link_get_carrier(found) != 0,
                       .peer = elsewhere < 0 ? rtnl_link_get_link(found) : 0,
                       .far_index = rtnl_link_get_link(found),
-                      .far_namespace = elsewhere};
+                      .far_namespace = elsewhere,
+                      .alias = alias != nullptr ? alias : ""};
 }
 
 /// The number by which this namespace knows another, or -1.
 int namespace_id(nl_sock* socket, int name_space) {
-    const Handle<nl_msg, nlmsg_free> request(nlmsg_alloc_simple(RTM_GETNSID, NLM_F_REQUEST));
-    rtgenmsg header{AF_UNSPEC};
-    nlmsg_append(request.get(), &header, sizeof header, NLMSG_ALIGNTO);
+    const netlink::Request<rtgenmsg> request(RTM_GETNSID, 0, {AF_UNSPEC});
     nla_put_u32(request.get(), NETNSA_FD, static_cast<uint32_t>(name_space));
     int id = -1;
-    const Handle<nl_cb, nl_cb_put> callbacks(nl_cb_alloc(NL_CB_DEFAULT));
-    const auto read_id = [](nl_msg* answer, void* into) -> int {
-        if (nlattr* found = nlmsg_find_attr(nlmsg_hdr(answer), sizeof(rtgenmsg), NETNSA_NSID))
-            *static_cast<int*>(into) = nla_get_s32(found);
-        return NL_OK;
-    };
-    nl_cb_set(callbacks.get(), NL_CB_VALID, NL_CB_CUSTOM, read_id, &id);
-    if (nl_send_auto(socket, request.get()) >= 0 && nl_recvmsgs(socket, callbacks.get()) >= 0) nl_wait_for_ack(socket);
+    request.send(socket, [&](const auto& answer) { id = static_cast<int>(netlink::number_of(answer[NETNSA_NSID])); });
     return id;
+}
+
+bool is_link_local(const Ip& address) {
+    return Prefix::parse(address.is_v4() ? "169.254.0.0/16" : "fe80::/10").contains(address);
+}
+
+using RouteRequest = netlink::Request<rtmsg>;
+
+std::optional<KernelRoute> describe_route(const RouteRequest::Answer& route) {
+    const auto address = [&](int type) { return Ip::from_bytes(netlink::bytes_of(route[type])); };
+    if ((route->rtm_family != AF_INET && route->rtm_family != AF_INET6) ||
+        (route->rtm_type != RTN_UNICAST && route->rtm_type != RTN_LOCAL)) {
+        return std::nullopt;
+    }
+    return KernelRoute{
+        .to = {address(RTA_DST).value_or(route->rtm_family == AF_INET ? Ip(Ip4{}) : Ip(Ip6{})), route->rtm_dst_len},
+        .interface = static_cast<int>(netlink::number_of(route[RTA_OIF])),
+        .gateway = address(RTA_GATEWAY),
+        .source = address(RTA_PREFSRC),
+        .is_local = route->rtm_type == RTN_LOCAL,
+        .in_main_table = route->rtm_table == RT_TABLE_MAIN};
+}
+
+/// Of a route with several next hops, the first.
+void take_first_hop(KernelRoute& route, const nlattr* hops) {
+    if (netlink::bytes_of(hops).size() < sizeof(rtnexthop)) return;
+    auto* first = static_cast<rtnexthop*>(nla_data(hops));
+    route.interface = first->rtnh_ifindex;
+    route.gateway = Ip::from_bytes(netlink::bytes_of(nla_find(
+        reinterpret_cast<nlattr*>(first + 1), static_cast<int>(first->rtnh_len - sizeof *first), RTA_GATEWAY)));
+}
+
+template <class Change>
+void change_link(nl_sock* socket, int index, std::string_view action, Change change) {
+    const NlLink which(rtnl_link_alloc());
+    const NlLink changes(rtnl_link_alloc());
+    rtnl_link_set_ifindex(which.get(), index);
+    change(changes.get());
+    require(rtnl_link_change(socket, which.get(), changes.get(), 0), action);
 }
 
 template <class Request>
 bool ask_ethtool(const std::string& interface, Request& request) {
-    const Fd any(socket(AF_INET, SOCK_DGRAM | SOCK_CLOEXEC, 0));
+    const Fd any(::socket(AF_INET, SOCK_DGRAM | SOCK_CLOEXEC, 0));
     ifreq envelope{};
     interface.copy(envelope.ifr_name, IFNAMSIZ - 1);
     envelope.ifr_data = reinterpret_cast<char*>(&request);
@@ -160,19 +188,6 @@ std::optional<VethPeer> KernelNet::veth_peer(const KernelLink& veth) const {
     return found;
 }
 
-std::vector<uint32_t> KernelNet::filter_handles(int index, uint32_t priority) const {
-    std::vector<uint32_t> handles;
-    dump<rtnl_cls>(
-        [&](nl_cache** cache) {
-            return rtnl_cls_alloc_cache(socket_.get(), index, TC_H_MAKE(TC_H_CLSACT, TC_H_MIN_INGRESS), cache);
-        },
-        [&](rtnl_cls* each) {
-            const uint32_t handle = rtnl_tc_get_handle(TC_CAST(each));
-            if (rtnl_cls_get_prio(each) == priority && handle != 0) handles.push_back(handle);
-        });
-    return handles;
-}
-
 void KernelNet::add_veth_pair(const std::string& name, const std::string& peer) const {
     require(rtnl_link_veth_add(socket_.get(), name.c_str(), peer.c_str(), getpid()), "make the veth pair " + name);
 }
@@ -195,37 +210,78 @@ int KernelNet::vlan_on(int parent, uint16_t vlan) const {
     return found;
 }
 
+std::vector<KernelAddress> KernelNet::addresses() const {
+    std::vector<KernelAddress> found;
+    dump<rtnl_addr>([&](nl_cache** cache) { return rtnl_addr_alloc_cache(socket_.get(), cache); },
+                    [&](rtnl_addr* each) {
+                        const auto address = Ip::from_bytes(bytes_of(rtnl_addr_get_local(each)));
+                        if (!address || rtnl_addr_get_scope(each) == RT_SCOPE_LINK) return;
+                        const unsigned flags = rtnl_addr_get_flags(each);
+                        found.push_back({.interface = rtnl_addr_get_ifindex(each),
+                                         .prefix = {*address, static_cast<unsigned>(rtnl_addr_get_prefixlen(each))},
+                                         .usable = (flags & (IFA_F_TENTATIVE | IFA_F_DADFAILED)) == 0,
+                                         .preferred = (flags & IFA_F_DEPRECATED) == 0,
+                                         .temporary = !address->is_v4() && (flags & IFA_F_TEMPORARY) != 0});
+                    });
+    return found;
+}
+
 std::vector<Prefix> KernelNet::addresses(int index) const {
     std::vector<Prefix> found;
-    dump<rtnl_addr>(
-        [&](nl_cache** cache) { return rtnl_addr_alloc_cache(socket_.get(), cache); },
-        [&](rtnl_addr* each) {
-            const auto address = Ip::from_bytes(bytes_of(rtnl_addr_get_local(each)));
-            if (address && rtnl_addr_get_ifindex(each) == index && rtnl_addr_get_scope(each) != RT_SCOPE_LINK) {
-                found.push_back({*address, static_cast<unsigned>(rtnl_addr_get_prefixlen(each))});
-            }
-        });
+    for (const KernelAddress& each : addresses()) {
+        if (each.interface == index) found.push_back(each.prefix);
+    }
+    return found;
+}
+
+bool KernelNet::has_address(int index, const Ip& address) const {
+    bool found = false;
+    dump<rtnl_addr>([&](nl_cache** cache) { return rtnl_addr_alloc_cache(socket_.get(), cache); },
+                    [&](rtnl_addr* each) {
+                        found = found || (rtnl_addr_get_ifindex(each) == index &&
+                                          Ip::from_bytes(bytes_of(rtnl_addr_get_local(each))) == address);
+                    });
+    return found;
+}
+
+std::vector<KernelRoute> KernelNet::routes() const {
+    std::vector<KernelRoute> found;
+    require(RouteRequest(RTM_GETROUTE, NLM_F_DUMP, {})
+                .send(socket_.get(),
+                      [&](const auto& answer) {
+                          std::optional<KernelRoute> route = describe_route(answer);
+                          if (!route || route->is_local || (answer->rtm_flags & RTM_F_CLONED) != 0 ||
+                              route->to.address.is_multicast() || is_link_local(route->to.address))
+                              return;
+                          take_first_hop(*route, answer[RTA_MULTIPATH]);
+                          found.push_back(*route);
+                      }),
+            "read the kernel's routes");
+    return found;
+}
+
+std::optional<KernelRoute> KernelNet::route_to(const Ip& destination) const {
+    rtmsg header{};
+    header.rtm_family = static_cast<uint8_t>(socket_family(destination));
+    header.rtm_dst_len = static_cast<uint8_t>(Prefix::of(destination).length);
+    const RouteRequest request(RTM_GETROUTE, 0, header);
+    nla_put(request.get(), RTA_DST, static_cast<int>(destination.bytes().size()), destination.bytes().data());
+    std::optional<KernelRoute> found;
+    request.send(socket_.get(),
+                 [&](const auto& answer) { found = describe_route(answer); });  // an error: there is none
     return found;
 }
 
 std::optional<Ip> KernelNet::gateway_to(int index, const Ip& destination) const {
     std::optional<Ip> best;
     unsigned best_length = 0;
-    const auto consider = [&](rtnl_route* route) {
-        if (rtnl_route_get_table(route) != RT_TABLE_MAIN || rtnl_route_get_nnexthops(route) == 0) return;
-        rtnl_nexthop* hop = rtnl_route_nexthop_n(route, 0);
-        const auto gateway = Ip::from_bytes(bytes_of(rtnl_route_nh_get_gateway(hop)));
-        const nl_addr* target = rtnl_route_get_dst(route);
-        const Prefix prefix{Ip::from_bytes(bytes_of(target)).value_or(destination), nl_addr_get_prefixlen(target)};
-        if (gateway && rtnl_route_nh_get_ifindex(hop) == index && prefix.contains(destination) &&
-            prefix.length >= best_length) {
-            best = gateway;
-            best_length = prefix.length;
+    for (const KernelRoute& route : routes()) {
+        if (route.in_main_table && route.gateway && route.interface == index && route.to.contains(destination) &&
+            route.to.length >= best_length) {
+            best = route.gateway;
+            best_length = route.to.length;
         }
-    };
-    dump<rtnl_route>(
-        [&](nl_cache** cache) { return rtnl_route_alloc_cache(socket_.get(), socket_family(destination), 0, cache); },
-        consider);
+    }
     return best;
 }
 
@@ -255,13 +311,21 @@ void KernelNet::solicit(int index, const Ip& address, const std::optional<Mac>& 
 }
 
 void KernelNet::bring_up(int index, const std::optional<Mac>& mac, unsigned mtu) const {
-    const NlLink which(rtnl_link_alloc());
-    const NlLink change(rtnl_link_alloc());
-    rtnl_link_set_ifindex(which.get(), index);
-    if (mac) rtnl_link_set_addr(change.get(), to_netlink(*mac).get());
-    rtnl_link_set_mtu(change.get(), mtu);
-    rtnl_link_set_flags(change.get(), IFF_UP);
-    require(rtnl_link_change(socket_.get(), which.get(), change.get(), 0), "bring an interface up");
+    change_link(socket_.get(), index, "bring an interface up", [&](rtnl_link* change) {
+        if (mac) rtnl_link_set_addr(change, to_netlink(*mac).get());
+        rtnl_link_set_mtu(change, mtu);
+        rtnl_link_set_flags(change, IFF_UP);
+    });
+}
+
+void KernelNet::set_alias(int index, const std::string& alias) const {
+    change_link(socket_.get(), index, "label an interface",
+                [&](rtnl_link* change) { rtnl_link_set_ifalias(change, alias.c_str()); });
+}
+
+void KernelNet::set_ipv4_option(int index, int option, uint32_t value) const {
+    change_link(socket_.get(), index, "set an IPv4 option of an interface",
+                [&](rtnl_link* change) { rtnl_link_inet_set_conf(change, static_cast<unsigned>(option), value); });
 }
 
 void KernelNet::add_address(int index, const Prefix& address) const {
@@ -270,16 +334,30 @@ void KernelNet::add_address(int index, const Prefix& address) const {
     rtnl_addr_set_local(entry.get(), to_netlink(address.address).get());
     rtnl_addr_set_prefixlen(entry.get(), static_cast<int>(address.length));
     if (!address.address.is_v4()) rtnl_addr_set_flags(entry.get(), IFA_F_NODAD);
+    if (is_link_local(address.address)) rtnl_addr_set_scope(entry.get(), RT_SCOPE_LINK);
     require(rtnl_addr_add(socket_.get(), entry.get(), NLM_F_REPLACE), "add the address " + address.text());
 }
 
-Fd KernelNet::subscribe() {
-    Fd events(socket(AF_NETLINK, SOCK_RAW | SOCK_NONBLOCK | SOCK_CLOEXEC, NETLINK_ROUTE));
-    const sockaddr_nl groups{AF_NETLINK, 0, 0, RTMGRP_LINK | RTMGRP_NEIGH | RTMGRP_IPV4_IFADDR | RTMGRP_IPV6_IFADDR};
-    if (bind(events.get(), reinterpret_cast<const sockaddr*>(&groups), sizeof groups) != 0) {
+KernelEvents::KernelEvents(Of what)
+    : socket_(socket(AF_NETLINK, SOCK_RAW | SOCK_NONBLOCK | SOCK_CLOEXEC, NETLINK_ROUTE)) {
+    constexpr uint32_t addresses = RTMGRP_IPV4_IFADDR | RTMGRP_IPV6_IFADDR | RTMGRP_IPV4_ROUTE | RTMGRP_IPV6_ROUTE;
+    const sockaddr_nl groups{AF_NETLINK, 0, 0,
+                             what == Of::addresses ? addresses : addresses | RTMGRP_LINK | RTMGRP_NEIGH | RTMGRP_TC};
+    if (bind(fd(), reinterpret_cast<const sockaddr*>(&groups), sizeof groups) != 0)
         throw system_failure("cannot follow the kernel's network tables");
-    }
-    return events;
+}
+
+bool KernelEvents::take() const {
+    bool any = false;
+    for (std::array<char, 16> ignored{}; recv(fd(), ignored.data(), ignored.size(), 0) > 0 || errno == ENOBUFS;)
+        any = true;
+    return any;
+}
+
+int net_sysctl(const std::string& key) {
+    int value = 0;
+    std::ifstream("/proc/sys/net/" + key) >> value;
+    return value;
 }
 
 Channels channels_of(const std::string& interface) {

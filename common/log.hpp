@@ -10,6 +10,10 @@ namespace iops::log {
 
 enum class Level { info, warning, error };
 void write(Level level, const std::string& message);
+/// A program's last words.
+void fatal(std::string_view program, const std::string& message);
+/// Whether standard error is systemd's journal. Lines there carry their level for it, and no time.
+bool is_journal();
 
 template <class... Args>
 void info(fmt::format_string<Args...> format, Args&&... args) {

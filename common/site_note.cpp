@@ -9,9 +9,10 @@ std::string SiteNote::encode() const {
     for (const Bearer& bearer : bearers) {
         list.push_back({{"id", bearer.id},
                         {"name", bearer.name},
-                        {"to", bearer.to.text()},
                         {"rate", bearer.rate},
                         {"subchannel", bearer.subchannel.text()}});
+        list.back()[bearer.interface.empty() ? "to" : "interface"] =
+            bearer.interface.empty() ? bearer.to.text() : bearer.interface;
         if (bearer.plain_source) list.back()["plain_source"] = bearer.plain_source->text();
     }
     return to_line({{"bearers", std::move(list)}, {"overrides", overrides}});
@@ -23,8 +24,12 @@ SiteNote SiteNote::decode(std::string_view text) {
     const Json document = Json::parse(text);
     note.overrides = document.at("overrides").get<Overrides>();
     for (const Json& bearer : document.at("bearers")) {
-        note.bearers.push_back({bearer.at("id"), bearer.at("name"), Endpoint::parse(bearer.at("to").get<std::string>()),
-                                bearer.at("rate")});
+        note.bearers.push_back({.id = bearer.at("id"),
+                                .name = bearer.at("name"),
+                                .to = {},
+                                .rate = bearer.at("rate"),
+                                .interface = bearer.value("interface", "")});
+        if (bearer.contains("to")) note.bearers.back().to = Endpoint::parse(bearer["to"].get<std::string>());
         if (bearer.contains("subchannel"))
             note.bearers.back().subchannel = Endpoint::parse(bearer["subchannel"].get<std::string>());
         if (bearer.contains("plain_source"))

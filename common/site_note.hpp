@@ -19,6 +19,7 @@ struct SiteNote {
         uint64_t rate = 0;
         Endpoint subchannel{};             ///< where Map and Unmap are addressed
         std::optional<Ip> plain_source{};  ///< there is no tunnel: packets go from this address to that of `to`
+        std::string interface {};          ///< there is no tunnel and no `to`: packets go into it as they are
     };
 
     std::vector<Bearer> bearers;  ///< sorted by id

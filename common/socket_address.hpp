@@ -43,6 +43,14 @@ inline Endpoint endpoint_of(const sockaddr* address) {
             ntohs(v6->sin6_port)};
 }
 
+/// `option` is MCAST_JOIN_GROUP or MCAST_LEAVE_GROUP. False, with errno set, when the kernel refuses.
+inline bool change_membership(int socket, int option, int interface, const Ip& group) {
+    group_req request{static_cast<uint32_t>(interface), {}};
+    const SocketAddress address({group, 0});
+    std::memcpy(&request.gr_group, address.get(), address.size());
+    return setsockopt(socket, group.is_v4() ? IPPROTO_IP : IPPROTO_IPV6, option, &request, sizeof request) == 0;
+}
+
 /// The address that this host would send from. Nothing, with errno set, when it has no route there.
 inline std::optional<Ip> address_towards(const Endpoint& peer) {
     const SocketAddress target(peer);

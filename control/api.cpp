@@ -66,8 +66,7 @@ void at_row(uint64_t row, Work work) {
 }
 
 bool is_dataplane_method(std::string_view name) {
-    return name == "stats" || name == "explain" || name == "capture.start" || name == "capture.read" ||
-           name == "capture.stop";
+    return name == "stats" || name == "capture.start" || name == "capture.read" || name == "capture.stop";
 }
 
 }  // namespace
@@ -95,6 +94,8 @@ rpc::Weight Api::route(rpc::Call& call) {
     } else if (call.method == "status") {
         dataplane_.call("status", Json::object(),
                         [this, answer = call.answer](const rpc::Outcome& outcome) { answer(status(outcome)); });
+    } else if (call.method == "explain") {
+        explain(call);
     } else if (call.method == "group.busiest") {
         busiest_groups(call);
     } else if (is_dataplane_method(call.method)) {
@@ -183,6 +184,19 @@ void Api::show_with_counters(rpc::Call& call) {
                     add_counters});
 }
 
+void Api::explain(rpc::Call& call) {
+    dataplane_.call("explain", std::move(call.params), [this, answer = call.answer](const rpc::Outcome& explained) {
+        const auto* failure = std::get_if<Error>(&explained);
+        if (failure != nullptr && failure->fault() != Fault::unavailable) return answer(explained);
+        const std::vector<std::string> problems = health_.findings(dataplane_.call_now("status")).problems();
+        if (failure != nullptr)
+            return answer(problems.empty() ? *failure : Error(Fault::unavailable, "{}", join(problems, "; ")));
+        Json verdict = std::get<Json>(explained);
+        verdict["problems"] = problems;
+        answer(verdict);
+    });
+}
+
 void Api::busiest_groups(rpc::Call& call) {
     dataplane_.call("busiest", std::move(call.params), [this, answer = call.answer](const rpc::Outcome& outcome) {
         if (std::holds_alternative<Error>(outcome)) return answer(outcome);
@@ -200,16 +214,18 @@ void Api::busiest_groups(rpc::Call& call) {
 
 Json Api::status(const rpc::Outcome& of_dataplane) const {
     const auto* dataplane = std::get_if<Json>(&of_dataplane);
-    const Json problems =
-        dataplane != nullptr ? dataplane->at("problems") : Json::array({std::get<Error>(of_dataplane).what()});
+    const Findings findings = health_.findings(of_dataplane);
     const Keeper::Totals& totals = keeper_.totals();
-    return {{"forwarding", problems.empty()},
-            {"problems", problems},
+    return {{"forwarding", findings.problems().empty()},
+            {"problems", findings.problems()},
+            {"warnings", findings.warnings()},
+            {"findings", findings.to_json()},
             {"dataplane", dataplane != nullptr ? *dataplane : Json()},
             {"control",
              {{"version", IOPS_VERSION},
               {"pid", getpid()},
               {"config", config_.path},
+              {"config_digest", config_.digest},
               {"users", totals.users.load()},
               {"max_users", config_.max_users},
               {"raised", totals.raised.load()},

@@ -29,13 +29,14 @@ void check_rights(const Registry& registry, const Account& account, const Discov
 /// Signalling and media use different APNs, so the address need not be the request's source. But only a request from
 /// the address itself proves that the core has given it to a new holder.
 void claim_address(Registry& registry, const Ip& address, const std::string& id, const Requester& from) {
-    if (!any_contains(registry.config().pools.ue, address))
-        throw Error(Fault::forbidden, "{} is in no UE pool", address.text());
+    const Pools& pools = registry.config().pools;
+    if (!any_contains(pools.ue, address)) throw Error(Fault::forbidden, "{} is in no UE pool", address.text());
     std::vector<std::string> evicted;
     for (const User* holder : registry.users_at(address)) {
         const Account* owner = registry.account_of(holder->id);
         if (holder->id == id || (owner != nullptr && owner->id == from.account)) continue;
-        if (address != from.source) throw Error(Fault::forbidden, "another user holds {}", address.text());
+        if (pools.key_of(address) != pools.key_of(from.source))
+            throw Error(Fault::forbidden, "another user holds {}", address.text());
         evicted.push_back(holder->id);
     }
     for (const std::string& holder : evicted) {

@@ -28,7 +28,8 @@ inline constexpr Nanos overlap_time = 600 * millisecond;
 
 struct Entity {
     std::string id;
-    /// Its key in the store. The registry gives it, and it lasts across replacements.
+    /// Its key in the store. The registry gives it, and it lasts across replacements, except that a user who publishes
+    /// an address in a shared /64 takes a new one. So the rows say who published last, also after a restart.
     int64_t row = 0;
 };
 
@@ -129,12 +130,24 @@ struct Bearer : Entity {
     std::vector<uint32_t> areas;  ///< none: those of the configuration
     std::optional<Ssm> ssm;
     std::string dynamic_for;  ///< the group whose call it lasts for; empty: it is pre-established
+    std::string interface;    ///< not empty: it has no endpoint, and its packets go into this interface
     Standing standing;
     Nanos overlap_until = 0;  ///< not stored: until then its listeners get unicast too
+    /// Not stored: why the data plane doubts that its copies arrive. They are still sent, but so is unicast.
+    std::string obstacle;
 
     [[nodiscard]] bool carries() const { return standing.state == Standing::State::active; }
+    [[nodiscard]] bool has_way_in() const { return standing.to || !interface.empty(); }
     /// Whether handsets may know of it.
-    [[nodiscard]] bool is_announced() const { return standing.to && !standing.tmgi.empty(); }
+    [[nodiscard]] bool is_announced() const { return has_way_in() && !standing.tmgi.empty(); }
+    /// Its standing as an operator sees it.
+    [[nodiscard]] Standing outcome() const {
+        Standing shown = standing;
+        if (!carries() || obstacle.empty()) return shown;
+        shown.state = Standing::State::unreachable;
+        shown.cause = obstacle;
+        return shown;
+    }
     /// Whether what was granted for the one can serve the other.
     [[nodiscard]] bool is_like(const Bearer& other) const {
         return kind == other.kind && managed == other.managed && ssm == other.ssm;

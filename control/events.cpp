@@ -29,8 +29,11 @@ void add_events(const Change<User>& change, std::vector<Json>& events) {
 }
 
 void add_events(const Change<Bearer>& change, std::vector<Json>& events) {
-    const Standing& standing = change.subject().standing;
-    if (change.transient || (change.before && change.after && change.before->standing == standing)) return;
+    const Standing standing = change.subject().outcome();
+    if (change.before && change.after &&
+        (change.before->outcome() == standing ||
+         (change.transient && change.before->obstacle == change.after->obstacle)))
+        return;
     events.push_back({{"event", "bearer"},
                       {"bearer", change.subject().id},
                       {"state", change.after ? name(standing.state) : "removed"},

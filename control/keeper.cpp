@@ -118,7 +118,7 @@ void Keeper::update_totals() {
     totals_.groups = registry_.all<Group>().size();
     totals_.bearers = registry_.all<Bearer>().size();
     totals_.bearers_down = static_cast<size_t>(std::ranges::count_if(registry_.all<Bearer>(), [](const auto& each) {
-        return each.second->standing.state >= Standing::State::unreachable;
+        return each.second->outcome().state >= Standing::State::unreachable;
     }));
     totals_.raised = registry_.raised().size();
     totals_.group_bytes = publisher_.group_bytes_used();

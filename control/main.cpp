@@ -1,6 +1,4 @@
 // iops-control: keeps the registry of users, groups and bearers, and writes the table that the data plane reads.
-#include <systemd/sd-daemon.h>
-
 #include "common/cores.hpp"
 #include "common/instance.hpp"
 #include "common/log.hpp"
@@ -11,9 +9,10 @@
 namespace iops {
 namespace {
 
-std::unique_ptr<Metrics> serve_metrics(const Config& config, const Keeper& keeper, DataplaneLink& dataplane) {
+std::unique_ptr<Metrics> serve_metrics(const Config& config, const Keeper& keeper, DataplaneLink& dataplane,
+                                       const Health& health) {
     try {
-        return config.metrics ? std::make_unique<Metrics>(*config.metrics, keeper, dataplane) : nullptr;
+        return config.metrics ? std::make_unique<Metrics>(*config.metrics, keeper, dataplane, health) : nullptr;
     } catch (const Error& error) {
         if (config.metrics_chosen) throw;
         log::warning("{}; going on without", error.what());  // a second instance on this host has the default port
@@ -34,19 +33,22 @@ void run(const Launch& launch) {
     dataplane.call_now("refresh");  // a data plane that is running must have this table before we take a command
     Events events(loop, keeper, dataplane);
     Peers peers(config, keeper, dataplane);
-    Api api(config, keeper, dataplane, events, peers);
-    const std::unique_ptr<Metrics> metrics = serve_metrics(config, keeper, dataplane);
     const std::unique_ptr<sip::Thread> sip =
         config.sip.is_on() ? std::make_unique<sip::Thread>(config, keeper) : nullptr;
+    Health health(config, keeper, [&] { return sip ? sip->findings() : Findings{}; });
+    Api api(config, keeper, dataplane, events, peers, health);
+    const std::unique_ptr<Metrics> metrics = serve_metrics(config, keeper, dataplane, health);
     const rpc::Server server(loop, config.control_socket(),
                              [&](rpc::Call call) { return api.dispatch(std::move(call)); });
 
     keeper.start();
+    health.start();
     loop.every(250 * millisecond, [&] { keeper.tick(); });
     log::info("ready with {} users and {} groups, at {}", keeper.totals().users.load(), keeper.totals().groups.load(),
               config.control_socket());
-    sd_notify(0, "READY=1");
+    announce_ready(config, "iops-control");
     loop.run();
+    health.stop();
     if (sip) sip->stop();
     peers.stop();
     keeper.stop();

@@ -31,7 +31,7 @@ Json describe(const Registry& registry, const Group& group) {
 Json describe(const Registry& /*registry*/, const Bearer& bearer) {
     Json record = to_record(bearer);
     record.erase("standing");
-    record.update(to_record(bearer.standing));
+    record.update(to_record(bearer.outcome()));
     record["managed"] = bearer.managed;
     return record;
 }

@@ -71,8 +71,8 @@ void add_dataplane(Page& page, const Json& stats) {
 
 }  // namespace
 
-Metrics::Metrics(const Endpoint& endpoint, const Keeper& keeper, DataplaneLink& dataplane)
-    : keeper_(keeper), dataplane_(dataplane) {
+Metrics::Metrics(const Endpoint& endpoint, const Keeper& keeper, DataplaneLink& dataplane, const Health& health)
+    : keeper_(keeper), dataplane_(dataplane), health_(health) {
     const SocketAddress address(endpoint);
     const unsigned flags = MHD_USE_AUTO_INTERNAL_THREAD | (endpoint.address.is_v4() ? MHD_NO_FLAG : MHD_USE_IPv6);
     daemon_.reset(MHD_start_daemon(flags, endpoint.port, nullptr, nullptr, serve, this, MHD_OPTION_SOCK_ADDR,
@@ -108,8 +108,15 @@ std::string Metrics::page() const {
     const rpc::Outcome stats = dataplane_.call_now("stats");
     const bool up = std::holds_alternative<Json>(status) && std::holds_alternative<Json>(stats);
     page.add("dataplane_up", "Whether the data plane answers.", up);
-    page.add("forwarding", "Whether `iopsctl status` would succeed.",
-             up && std::get<Json>(status).at("problems").empty());
+    const Findings findings = health_.findings(status);
+    page.add("forwarding", "Whether `iopsctl status` would succeed.", up && findings.problems().empty());
+    page.add("warnings", "The warnings that `iopsctl status` shows.", findings.warnings().size());
+    std::map<std::string, unsigned> problems;
+    for (const char* check : status_checks) problems[check] = 0;
+    for (const Finding& each : findings) {
+        if (each.stops_calls) problems[each.check]++;
+    }
+    page.add_each("problems", "What stops calls, by what was checked.", "check", problems);
     if (up) add_dataplane(page, std::get<Json>(stats));
     return page.take();
 }

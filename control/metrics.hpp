@@ -4,14 +4,14 @@
 #include <microhttpd.h>
 
 #include "control/dataplane_link.hpp"
-#include "control/keeper.hpp"
+#include "control/health.hpp"
 
 namespace iops {
 
 class Metrics {
 public:
     /// Throws Error when it cannot listen.
-    Metrics(const Endpoint& endpoint, const Keeper& keeper, DataplaneLink& dataplane);
+    Metrics(const Endpoint& endpoint, const Keeper& keeper, DataplaneLink& dataplane, const Health& health);
 
 private:
     static MHD_Result serve(void* self, MHD_Connection* connection, const char* url, const char* method,
@@ -20,6 +20,7 @@ private:
 
     const Keeper& keeper_;
     DataplaneLink& dataplane_;
+    const Health& health_;
     Handle<MHD_Daemon, MHD_stop_daemon> daemon_;
 };
 

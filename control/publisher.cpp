@@ -28,7 +28,7 @@ table::GroupChange entry_for(const Registry& registry, const Group& group, const
         const auto& bearer = registry.get<Bearer>(group.bearers[bit]);
         if (!bearer.carries() || (bearer.ssm && bearer.ssm->group.family() != address.family())) continue;
         carrying |= 1U << bit;
-        if (bearer.overlap_until == 0) relied_on |= 1U << bit;
+        if (bearer.overlap_until == 0 && bearer.obstacle.empty()) relied_on |= 1U << bit;
     }
     const bool all_relied_on = relied_on + 1 == 1U << group.bearers.size();
     const auto gets_unicast = [&](const Seat& seat) {
@@ -62,10 +62,11 @@ table::GroupChange entry_for(const Registry& registry, const Group& group, const
 std::string note_for(const Registry& registry) {
     SiteNote note;
     for (const auto& [id, bearer] : registry.all<Bearer>()) {
-        if (!bearer->standing.to) continue;
-        note.bearers.push_back({static_cast<uint32_t>(bearer->row), bearer->id, *bearer->standing.to, bearer->rate,
+        if (!bearer->has_way_in()) continue;
+        note.bearers.push_back({static_cast<uint32_t>(bearer->row), bearer->id,
+                                bearer->standing.to.value_or(Endpoint{}), bearer->rate,
                                 subchannel_of(*bearer, registry.config().bearers),
-                                bearer->ssm ? std::optional(bearer->ssm->source) : std::nullopt});
+                                bearer->ssm ? std::optional(bearer->ssm->source) : std::nullopt, bearer->interface});
     }
     std::sort(note.bearers.begin(), note.bearers.end(), [](const auto& a, const auto& b) { return a.id < b.id; });
     note.overrides = registry.overrides();
@@ -91,13 +92,14 @@ table::Changes stale_entries(Registry& registry) {
     return changes;
 }
 
-Publisher::Publisher(Registry& registry)
-    : registry_(registry),
-      capacity_{registry.config().max_users, registry.config().max_groups, registry.config().group_memory} {
-    const std::string path = registry.config().table_path();
+Publisher::Publisher(Registry& registry) : registry_(registry) {
+    const Config& config = registry.config();
+    const table::Capacity capacity{config.max_users, config.max_groups, config.group_memory};
+    const std::string path = config.table_path();
     try {
         if (auto segment = table::Segment::open(path, table::Segment::Access::write)) {
-            if (segment->header().capacity != capacity_) throw table::Refused(path + " was made for other sizes");
+            if (segment->header().capacity != capacity || segment->header().ipv6_owner() != config.pools.ipv6_owner)
+                throw table::Refused(path + " was made for other sizes");
             take_over(std::move(segment));
             return;
         }
@@ -106,7 +108,7 @@ Publisher::Publisher(Registry& registry)
     }
     try {
         const std::string draft = path + ".new";
-        take_over(table::Segment::create(draft, capacity_));
+        take_over(table::Segment::create(draft, capacity, config.pools.ipv6_owner));
         give_to_directory_owner(draft);
         if (rename(draft.c_str(), path.c_str()) != 0) throw system_failure("cannot rename {}", draft);
     } catch (const table::Refused& refusal) {

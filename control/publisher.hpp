@@ -18,14 +18,13 @@ public:
     /// Throws Error with the table unchanged. `store` runs once nothing else can fail, and may throw too.
     void publish(const std::function<void()>& store);
 
-    [[nodiscard]] uint64_t table_bytes() const { return table::table_bytes(capacity_); }
+    [[nodiscard]] uint64_t table_bytes() const { return writer_->table_bytes(); }
     [[nodiscard]] uint64_t group_bytes_used() const { return writer_->heap_bytes_used(); }
 
 private:
     void take_over(std::shared_ptr<table::Segment> segment);
 
     Registry& registry_;
-    table::Capacity capacity_;
     std::optional<table::Writer> writer_;
 };
 

@@ -2,6 +2,7 @@
 
 #include <set>
 
+#include "common/config.hpp"
 #include "common/digest.hpp"
 #include "common/error.hpp"
 #include "common/text.hpp"
@@ -166,17 +167,19 @@ Json to_record(const Group& group) {
 
 template <>
 Bearer from_record(const Json& record) {
-    const Params params(record, {"id", "to", "tmgi", "rate", "kind", "areas", "ssm", "dynamic_for", "standing"});
+    const Params params(record,
+                        {"id", "to", "interface", "tmgi", "rate", "kind", "areas", "ssm", "dynamic_for", "standing"});
     Bearer bearer;
     bearer.id = params.text("id");
     bearer.kind = parse_bearer_kind(params.text_or("kind", "lte"));
     bearer.rate = parse_rate(params.text_or("rate", "off"));
     bearer.areas = areas_in(params, bearer.kind);
     if (params.has("ssm")) bearer.ssm = parse_ssm(params.text("ssm"));
-    bearer.managed = !params.has("to");
+    if (params.has("interface")) bearer.interface = require_interface_name(params.text("interface"));
+    bearer.managed = !params.has("to") && !params.has("interface");
     if (bearer.managed) {
         if (params.has("tmgi"))
-            throw Error("--tmgi goes with --to; a bearer that is requested gets its TMGI from the peer");
+            throw Error("--tmgi goes with --to or --interface; a bearer that is requested gets its TMGI from the peer");
         bearer.dynamic_for = params.text_or("dynamic_for", "");
         if (const Json* standing = params.find("standing")) bearer.standing = standing_from(*standing);
     } else {
@@ -202,6 +205,7 @@ Json to_record(const Bearer& bearer) {
                                         {"dynamic_for", or_null(bearer.dynamic_for)},
                                         {"standing", standing}}
                                  : Json{{"to", standing["to"]}, {"tmgi", standing["tmgi"]}});
+    if (!bearer.interface.empty()) record["interface"] = bearer.interface;
     return record;
 }
 

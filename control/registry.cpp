@@ -52,6 +52,11 @@ void Registry::put(User user) {
     for (const std::string& group : user.groups) std::ignore = get<Group>(group);
     for (const std::string& bearer : user.listening) std::ignore = get<Bearer>(bearer);
     user.deadline = 0;
+    const auto is_shared = [&](const Ip& address) {
+        return !address.is_v4() && config_.pools.ipv6_owner == Ipv6Owner::prefix &&
+               std::ranges::any_of(users_at(address), [&](const User* other) { return other->id != user.id; });
+    };
+    if (std::ranges::any_of(user.addresses, is_shared)) user.row = next_row_++;
     replace(std::move(user));
     const Change<User> change = std::get<Change<User>>(journal_.back());
     check_capacity(*change.after);
@@ -62,10 +67,8 @@ void Registry::check_addresses(const User& user) const {
     if (user.addresses.empty()) throw Error("a user needs an address; add --address IP");
     for (const Ip& address : user.addresses) {
         if (any_contains(config_.pools.ue, address)) continue;
-        std::vector<std::string> pools;
-        for (const Prefix& pool : config_.pools.ue) pools.push_back(pool.text());
         throw Error("{} is in no UE pool ({}); use another address, or extend sgi.ue_pools", address.text(),
-                    join(pools, ", "));
+                    text_of(config_.pools.ue));
     }
 }
 

@@ -29,9 +29,9 @@ using AnyChange =
 template <class T>
 using ById = std::map<std::string_view, Ref<T>>;
 
-/// One address in a group. Several identities of one handset share a seat.
+/// One handset in a group, in one family. Its identities share the seat.
 struct Seat {
-    Ip address;
+    Ip address;                            ///< where its copies go: of those in its /64, the one published last
     Priority priority = Priority::normal;  ///< the highest of all the identities at the address
     uint8_t listening = 0;                 ///< a bit for each of the group's bearers
     bool overlapping = false;              ///< it gets unicast for now, whatever it listens to
@@ -46,7 +46,7 @@ struct Roster {
 
 /// What the table may now be wrong about.
 struct Stale {
-    std::vector<Ip> addresses;
+    std::vector<Ip> addresses;  ///< handset keys
     std::set<Ip> group_addresses;
     bool note = false;
 };
@@ -101,6 +101,8 @@ public:
     void set_standing(std::string_view id, Standing standing);
     /// Stops the bearer's use without writing to the store, so that a full disk cannot keep listeners from unicast.
     void suspend(std::string_view id);
+    /// Gives each bearer the obstacle that stands under its ID, or none.
+    void set_obstacles(const std::map<std::string, std::string>& obstacles);
     void remove_lease(std::string_view id);
     /// Ends up to `most` overlaps, or if there are none to end, removes that many users whose time is up.
     void expire(size_t most);
@@ -123,6 +125,7 @@ public:
         return *share<T>(id);
     }
 
+    /// With sgi.ipv6_prefix_length = 64, any address of a /64 finds its holders.
     [[nodiscard]] std::span<const User* const> users_at(const Ip& address) const;
     [[nodiscard]] std::optional<Priority> priority_at(const Ip& address) const;
     [[nodiscard]] const Account* account_of(std::string_view service_id) const;
@@ -166,7 +169,9 @@ private:
     void relink(const Bearer* before, const Bearer* after);
     void relink(const Override* before, const Override* after);
     void relink(const Lease* /*before*/, const Lease* /*after*/) {}
-    void reseat(const Ip& address, std::string_view group_id);
+    [[nodiscard]] Ip key_of(const Ip& address) const { return config_.pools.key_of(address); }
+    [[nodiscard]] Ip published_last(const Ip& key) const;
+    void reseat(const Ip& key, std::string_view group_id);
     void drop_user(const Ref<User>& user, bool expired);
     void forget_unused_groups(const User& left);
     void conform_users(const Account& before, const Account* after);
@@ -182,7 +187,7 @@ private:
     Nanos now_ = 0;
     int64_t next_row_ = 1;
     std::tuple<ById<User>, ById<Group>, ById<Bearer>, ById<Override>, ById<Account>, ById<Lease>> entities_;
-    std::unordered_map<Ip, std::vector<const User*>, IpHash> users_by_address_;
+    std::unordered_map<Ip, std::vector<const User*>, IpHash> users_by_address_;  ///< by handset key
     std::array<size_t, 2> address_counts_{};
     std::map<Ip, const Group*> groups_by_address_;
     std::map<std::string, Roster, std::less<>> rosters_;

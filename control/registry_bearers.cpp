@@ -28,7 +28,9 @@ void Registry::check_bearer(const Bearer& bearer) const {
         throw Error("{} cannot be a bearer's endpoint; give the address of the BM-SC or MB-UPF", to->text());
     if (!bearer.managed) {
         if (bearer.ssm || !bearer.areas.empty())
-            throw Error("--area and --ssm are for a bearer that is requested from a peer; leave out --to");
+            throw Error(
+                "--area and --ssm are for a bearer that is requested from a peer; leave out --to and --interface");
+        if (to && !bearer.interface.empty()) throw Error("give a bearer either --to or --interface");
         return;
     }
     if (bearer.rate > max_requested_rate) throw Error("the most that can be requested for a bearer is 4gbit");
@@ -77,6 +79,18 @@ void Registry::suspend(std::string_view id) {
     if (!bearer.carries()) return;
     bearer.standing.state = Standing::State::unreachable;
     replace(std::move(bearer), true);
+}
+
+void Registry::set_obstacles(const std::map<std::string, std::string>& obstacles) {
+    std::vector<Bearer> changed;
+    for (const auto& [id, bearer] : all<Bearer>()) {
+        const auto found = obstacles.find(bearer->id);
+        const std::string obstacle = found != obstacles.end() ? found->second : "";
+        if (obstacle == bearer->obstacle) continue;
+        changed.emplace_back(*bearer).obstacle = obstacle;
+        if (obstacle.empty()) changed.back().overlap_until = now_ + overlap_time;
+    }
+    for (Bearer& bearer : changed) replace(std::move(bearer), true);
 }
 
 void Registry::remove_bearer(std::string_view id) {

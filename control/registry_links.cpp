@@ -6,8 +6,7 @@ namespace iops {
 template <class T>
 void Registry::replace(T entity, bool transient) {
     Ref<T> before = find<T>(entity.id);
-    if (before) entity.row = before->row;
-    if (entity.row == 0) entity.row = next_row_++;
+    if (entity.row == 0) entity.row = before ? before->row : next_row_++;
     if constexpr (std::is_same_v<T, User>) {
         if (entity.lifetime != 0 && entity.deadline == 0) entity.deadline = now_ + entity.lifetime;
     }
@@ -53,7 +52,8 @@ void Registry::settle() {
 void Registry::relink(const User* before, const User* after) {
     if (before != nullptr) {
         for (const Ip& address : before->addresses) {
-            const auto holders = users_by_address_.find(address);
+            const auto holders = users_by_address_.find(key_of(address));
+            if (holders == users_by_address_.end()) continue;  // its second address in one /64
             std::erase(holders->second, before);
             if (!holders->second.empty()) continue;
             users_by_address_.erase(holders);
@@ -66,9 +66,9 @@ void Registry::relink(const User* before, const User* after) {
     }
     if (after != nullptr) {
         for (const Ip& address : after->addresses) {
-            std::vector<const User*>& holders = users_by_address_[address];
+            std::vector<const User*>& holders = users_by_address_[key_of(address)];
             if (holders.empty()) address_counts_[index(address.family())]++;
-            holders.push_back(after);
+            if (!has(holders, after)) holders.push_back(after);
         }
         for (const std::string& group : after->groups) rosters_.at(group).members++;
         if (after->lifetime != 0) deadlines_.emplace(after->deadline, after);
@@ -79,11 +79,12 @@ void Registry::relink(const User* before, const User* after) {
     for (const User* user : {before, after}) {
         if (user == nullptr) continue;
         for (const Ip& address : user->addresses) {
-            stale_.addresses.push_back(address);
-            for (const std::string& group : user->groups) reseat(address, group);
-            for (const User* other : users_at(address)) {
+            const Ip key = key_of(address);
+            stale_.addresses.push_back(key);
+            for (const std::string& group : user->groups) reseat(key, group);
+            for (const User* other : users_at(key)) {
                 if (other == after) continue;
-                for (const std::string& group : other->groups) reseat(address, group);
+                for (const std::string& group : other->groups) reseat(key, group);
             }
         }
     }
@@ -100,7 +101,8 @@ void Registry::relink(const Group* before, const Group* after) {
     for (const Ip& address : after->addresses) groups_by_address_[address] = after;
     stale_.group_addresses.insert(after->addresses.begin(), after->addresses.end());
     for (const std::string& bearer : after->bearers) groups_by_bearer_.emplace(bearer, after);
-    for (const Seat& seat : rosters_[after->id].seats) reseat(seat.address, after->id);  // its bearers may be others
+    for (const Seat& seat : rosters_[after->id].seats)
+        reseat(key_of(seat.address), after->id);  // its bearers may be others
 }
 
 void Registry::relink(const Account* before, const Account* after) {
@@ -130,11 +132,18 @@ void Registry::relink(const Override* /*before*/, const Override* /*after*/) {
     stale_.note = true;
 }
 
-void Registry::reseat(const Ip& address, std::string_view group_id) {
+Ip Registry::published_last(const Ip& key) const {
+    const std::span<const User* const> holders = users_at(key);
+    if (holders.empty()) return key;
+    const std::vector<Ip>& addresses = (*std::ranges::max_element(holders, {}, &User::row))->addresses;
+    return *std::find_if(addresses.rbegin(), addresses.rend(), [&](const Ip& each) { return key_of(each) == key; });
+}
+
+void Registry::reseat(const Ip& key, std::string_view group_id) {
     const Group& group = *all<Group>().at(group_id);
-    Seat seat{address};
+    Seat seat{published_last(key)};
     bool is_member = false;
-    for (const User* user : users_at(address)) {
+    for (const User* user : users_at(key)) {
         seat.priority = std::max(seat.priority, user->priority);
         if (!has(user->groups, group_id)) continue;
         is_member = true;
@@ -145,8 +154,8 @@ void Registry::reseat(const Ip& address, std::string_view group_id) {
     }
     std::vector<Seat>& seats = rosters_.find(group_id)->second.seats;
     const auto place =
-        std::partition_point(seats.begin(), seats.end(), [&](const Seat& each) { return each.address < address; });
-    const bool was_member = place != seats.end() && place->address == address;
+        std::partition_point(seats.begin(), seats.end(), [&](const Seat& each) { return each.address < key; });
+    const bool was_member = place != seats.end() && key_of(place->address) == key;
     if (was_member == is_member && (!is_member || *place == seat)) return;
     if (!is_member) {
         seats.erase(place);
@@ -159,7 +168,7 @@ void Registry::reseat(const Ip& address, std::string_view group_id) {
 }
 
 std::span<const User* const> Registry::users_at(const Ip& address) const {
-    const auto found = users_by_address_.find(address);
+    const auto found = users_by_address_.find(key_of(address));
     if (found == users_by_address_.end()) return {};
     return found->second;
 }
@@ -195,7 +204,8 @@ std::vector<const User*> Registry::members(const Group& group) const {
     std::vector<const User*> found;
     for (const Seat& seat : roster(group).seats) {
         for (const User* user : users_at(seat.address)) {
-            if (user->addresses.front() == seat.address && has(user->groups, group.id)) found.push_back(user);
+            if (key_of(user->addresses.front()) == key_of(seat.address) && has(user->groups, group.id))
+                found.push_back(user);
         }
     }
     return found;

@@ -134,6 +134,7 @@ void Store::save(const std::vector<AnyChange>& changes) {
 template <class T>
 void Store::write(const Change<T>& change) {
     if (change.transient) return;
+    if (change.before && change.after && change.before->row != change.after->row) write<T>({change.before, nullptr});
     const Statement& statement = change.after ? upsert_ : delete_;
     const std::string body = change.after ? to_line(to_record(*change.after)) : "";
     sqlite3_reset(statement.get());

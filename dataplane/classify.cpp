@@ -122,8 +122,8 @@ void admit_group(Context& context, rte_mbuf* packet, table::UserValue sender, co
     }
 
     const auto source = source_of<Address>(ip);
-    const bool sender_has_unicast = table::contains(group->unicast<Address>(), source);
-    if (!sender_has_unicast && !table::contains(group->others<Address>(), source)) {
+    const bool sender_has_unicast = table::around(context.reader(), group->unicast<Address>(), source).is_member;
+    if (!sender_has_unicast && !table::around(context.reader(), group->others<Address>(), source).is_member) {
         return context.drop(packet, Drop::not_member);
     }
     // We relay a group packet and do not route it, so the TTL of 1 that sockets give it is enough.

@@ -21,11 +21,13 @@ inline void count_private(Context& context, table::UserValue sender, table::User
 }
 
 /// What it takes to send a normal private packet straight back.
+template <class Address>
 struct Turnaround {
     Macs macs;
     Mark mark;
     unsigned largest_packet;
-    table::NormalMap normal_map;
+    bool has_normal_map;
+    table::NormalMap<Address> normal_map;
 };
 
 template <class Match>
@@ -43,15 +45,17 @@ template <class Match, class Wide, class Address>
 unsigned turn_round_normal_calls(const Context& context, const Batch<Address>& batch, unsigned first,
                                  const Mac& gateway) {
     const PortState& sgi = context.site->sgi();
-    const Turnaround way{
-        {gateway, sgi.mac}, context.site->mark(Priority::normal), sgi.largest, context.reader().normal_map()};
+    const Turnaround<Address> way{{gateway, sgi.mac},
+                                  context.site->mark(Priority::normal),
+                                  sgi.largest,
+                                  context.reader().has_normal_map<Address>(),
+                                  context.reader().normal_map<Address>()};
     const table::Index<Address> users = batch.source_index;
     const auto is_normal_user = [&](uint32_t home, const Address& key) {
-        if constexpr (family_of<Address> == Family::v4) {
-            return way.normal_map.has(key);
-        } else {
-            return is_normal<Match>(users, home, key);
+        if constexpr (family_of<Address> == Family::v6) {
+            if (!way.has_normal_map) return is_normal<Match>(users, home, key);
         }
+        return way.normal_map.has(key);
     };
     const size_t count = batch.count;
     size_t at = first;
@@ -75,8 +79,8 @@ unsigned turn_round_normal_calls(const Context& context, const Batch<Address>& b
 template <class Match, class Wide, class Address>
 void classify_private(Context& context, Batch<Address>& batch) {
     if (batch.count == 0) return;
-    // A burst of normal IPv4 calls needs nothing but the normal map.
-    bool looking_up = family_of<Address> == Family::v6 || context.weight != 0;
+    // A burst of normal calls needs nothing but the normal map.
+    bool looking_up = !context.reader().has_normal_map<Address>() || context.weight != 0;
     if (looking_up) batch.start_lookups(context.reader(), false);
     const std::optional<Mac>& gateway = context.site->sgi().gateway[index(family_of<Address>)];
     for (unsigned at = 0; at < batch.count; at++) {
@@ -126,7 +130,7 @@ struct NotWide {
     static constexpr size_t width = batch_size;
     static bool parse(rte_mbuf* const* /*packets*/, ParsedBurst& /*burst*/) { return false; }
     template <class Address>
-    static bool turn_round(const Turnaround& /*way*/, const Batch<Address>& /*batch*/, size_t /*at*/) {
+    static bool turn_round(const Turnaround<Address>& /*way*/, const Batch<Address>& /*batch*/, size_t /*at*/) {
         return false;
     }
 };

@@ -22,7 +22,8 @@ namespace iops {
     DROP(too_old, "it waited longer than max_age")                                                    \
     DROP(no_neighbour, "the next hop's MAC address is not known")                                     \
     DROP(no_address, "a tunnel needs an address of ours in the endpoint's family, and there is none") \
-    DROP(link_down, "the port that it should leave by is down")
+    DROP(link_down, "the port that it should leave by is down")                                       \
+    DROP(interface_refused, "the kernel did not take it into the bearer's interface")
 
 #define IOPS_DROP_NAME(name, meaning) name,
 enum class Drop : uint8_t { IOPS_DROPS(IOPS_DROP_NAME) };

@@ -51,12 +51,12 @@ private:
 };
 
 template <class Address>
-void write_probe(rte_mbuf* packet, Address source, Address destination, uint8_t ttl) {
+void write_probe(rte_mbuf* packet, const Mac& own, Address source, Address destination, uint8_t ttl) {
     using Header = IpHeader<Address>;
     constexpr unsigned length = udp_bytes + probe_payload_bytes;
     uint8_t* frame = start_frame(packet, ethernet_bytes + Header::bytes + length);
     std::memset(frame, 0, packet->data_len);
-    write_ethernet<Address>(frame, {});
+    write_ethernet<Address>(frame, {own, {}});
     uint8_t* ip = frame + ethernet_bytes;
     Header::write(ip, source, destination, IPPROTO_UDP, length);
     ip[Header::ttl_at] = ttl;
@@ -87,11 +87,17 @@ Site dry_site(const Forwarder& forwarder, Json& sent) {
 
 Json explain(const Forwarder& forwarder, const Ip& source, const Ip& destination, uint8_t ttl) {
     if (source.family() != destination.family()) throw Error("the two addresses must both be IPv4, or both IPv6");
-    Json sent = Json::array();
-    const Site site = dry_site(forwarder, sent);
+    Json verdict = {{"verdict", "to_host"}, {"class", nullptr},   {"drops", Json::array()},
+                    {"unicast_copies", 0},  {"bearer_copies", 0}, {"frames", Json::array()}};
+    const Link& sgi = *forwarder.links().front();
+    if (any_contains(sgi.own_in_pools(), destination)) {
+        verdict["note"] = destination.text() + " is this host's own address";
+        return verdict;
+    }
+    const Site site = dry_site(forwarder, verdict["frames"]);
     rte_mbuf* packet = site.sgi().wire ? rte_pktmbuf_alloc(site.sgi().wire->pool()) : nullptr;
     if (packet == nullptr) throw Error(Fault::unavailable, "the sgi port is closed");
-    source.visit([&](auto from) { write_probe(packet, from, destination.as<decltype(from)>(), ttl); });
+    source.visit([&](auto from) { write_probe(packet, site.sgi().mac, from, destination.as<decltype(from)>(), ttl); });
     dynamic_cast<DryWire&>(*site.sgi().wire).offered = packet;
 
     const auto pipeline = std::make_unique<Pipeline>(forwarder.kernels(), 0, 1, max_lanes);
@@ -101,16 +107,20 @@ Json explain(const Forwarder& forwarder, const Ip& source, const Ip& destination
     pipeline->stop();
 
     const Counters& counters = pipeline->counters();
-    Json verdict = {{"verdict", counters.forwarded.get() != 0 ? "forwarded" : "dropped"},
-                    {"class", nullptr},
-                    {"drops", Json::array()},
-                    {"unicast_copies", counters.unicast_copies.get()},
-                    {"bearer_copies", counters.bearer_copies.get()},
-                    {"frames", std::move(sent)}};
+    verdict["verdict"] = counters.forwarded.get() == 0               ? "dropped"
+                         : forwarder.is_blocked(source, destination) ? "blocked"
+                                                                     : "forwarded";
+    verdict["unicast_copies"] = counters.unicast_copies.get();
+    verdict["bearer_copies"] = counters.bearer_copies.get();
+    const bool is_unknown = counters.drops[index(Drop::unknown_destination)].get() != 0;
+    if (is_unknown && !sgi.next_hops().core_end()) {
+        verdict["note"] = "if " + destination.text() +
+                          " is the core's own address, the core's host answers, and the packet never comes here";
+    }
     for (const Priority priority : by_urgency) {
         if (counters.classes[index(priority)].packets.get() != 0) verdict["class"] = name(priority);
     }
-    const bool has_kernel = !forwarder.links().front()->config().kernel_name().empty();
+    const bool has_kernel = !sgi.config().kernel_name().empty();
     for (size_t i = 0; i < drop_info.size(); i++) {
         if (counters.drops[i].get() == 0) continue;
         if (i == index(Drop::not_session) && has_kernel) {

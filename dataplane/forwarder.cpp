@@ -1,7 +1,5 @@
 #include "dataplane/forwarder.hpp"
 
-#include <sys/socket.h>
-
 #include "common/error.hpp"
 #include "common/log.hpp"
 #include "dataplane/ports/driver_hooks.hpp"
@@ -13,9 +11,6 @@ constexpr Nanos tick_period = 100 * millisecond;
 constexpr Nanos refresh_period = second;
 /// Kernel events that come faster than this are taken together at the next tick.
 constexpr Nanos least_refresh_gap = 5 * millisecond;
-constexpr Nanos resolution_wait = 200 * millisecond;
-constexpr Nanos start_grace = 3 * second;
-constexpr Nanos stuck_after = 2 * second;
 
 bool same_for_workers(const Site& a, const Site& b) {
     return a.tuning == b.tuning && a.ports == b.ports && a.bearers == b.bearers && a.lane_rates == b.lane_rates &&
@@ -26,6 +21,11 @@ bool same_for_workers(const Site& a, const Site& b) {
 
 Forwarder::Forwarder(const Config& config, EventLoop& loop)
     : config_(config), loop_(loop), kernels_(choose_kernels(config.simd)), tuning_(config.tuning) {
+    if (!config.attach.empty())
+        attachment_
+            .emplace(kernel_, steering::Wish{config.attach, config.pools.all(), config.sgi.interface},
+                     steering::Owner::self())
+            .prepare_link();
     open_links();
     for (unsigned number = 0; number < worker_count_; number++) tables_.push_back(std::make_shared<TableView>(nullptr));
     refresh();
@@ -38,9 +38,8 @@ Forwarder::Forwarder(const Config& config, EventLoop& loop)
         for (const auto& worker : workers_) worker->wait_for_turn();
     });
     loop_.every(tick_period, [this] { tick(); });
-    loop_.watch(kernel_events_.get(), [this] {
-        for (std::array<char, 16> ignored{}; recv(kernel_events_.get(), ignored.data(), ignored.size(), 0) > 0;) {
-        }
+    loop_.watch(kernel_events_.fd(), [this] {
+        kernel_events_.take();
         stale_ = true;
         if (monotonic_now() - refreshed_ >= least_refresh_gap || !waiters_.empty()) refresh();
     });
@@ -48,6 +47,7 @@ Forwarder::Forwarder(const Config& config, EventLoop& loop)
 }
 
 Forwarder::~Forwarder() {
+    attachment_.reset();  // the core takes its calls back before we stop reading them
     before_memif_unmaps({});
     workers_.clear();
     sites_.clear();
@@ -87,7 +87,12 @@ void Forwarder::tick() {
             stale_ = true;
         }
     }
-    if (stale_ || !waiters_.empty() || now - refreshed_ >= refresh_period || now - started_ < start_grace) refresh();
+    const bool is_resolving =
+        std::ranges::any_of(links_, [](const auto& link) { return link->next_hops().is_resolving(); });
+    if (stale_ || is_resolving || now - refreshed_ >= refresh_period || is_starting()) refresh();
+    answer_waiters();
+    join_groups();
+    logged_.log_changes(findings());
 }
 
 void Forwarder::tend(Link& link) {
@@ -101,7 +106,7 @@ void Forwarder::tend(Link& link) {
         link.open(worker_count_);
         failure.clear();
     } catch (const Error& error) {
-        if (std::exchange(failure, error.what()) != error.what()) log::error("{}: {}", name(link.id()), failure);
+        failure = error.what();
     }
 }
 
@@ -112,16 +117,21 @@ void Forwarder::refresh() {
     Site next;
     try {
         read_note();
+        if (attachment_) steering_findings_ = attachment_->tend();
         for (const auto& link : links_) {
             tend(*link);
             next.ports[index(link->id())] = link->describe(tuning_);
         }
+        if (const std::optional<KernelLink>& core_end = links_.front()->next_hops().core_end(); !attachment_)
+            steering_findings_ = core_end ? steering::inspect(kernel_, *core_end, config_.pools.all()) : Findings{};
         route_bearers(next);
         for (const auto& link : links_) link->next_hops().solicit(refreshed_);
     } catch (const std::exception& error) {
         if (sites_.empty()) throw;
-        return log::warning("{}; keeping the last known state", error.what());
+        refresh_failure_ = error.what();
+        return;
     }
+    refresh_failure_.clear();
     next.tuning = tuning_;
     next.pools = config_.pools;
     next.tables = tables_;
@@ -145,7 +155,7 @@ void Forwarder::attach_table() {
         table_problem_.clear();
         log::info("reading the table {}", config_.table_path());
     } catch (const table::Refused& refusal) {
-        if (std::exchange(table_problem_, refusal.what()) != refusal.what()) log::warning("{}", table_problem_);
+        table_problem_ = refusal.what();
     }
 }
 
@@ -164,6 +174,7 @@ void Forwarder::route_bearers(Site& site) {
     site.bearer_port = link.id();
     // A bearer keeps its lane for as long as it has a rate, because its packets may be waiting there.
     std::map<uint32_t, Lane> lanes;
+    bearer_obstacles_.clear();
     for (const SiteNote::Bearer& bearer : note_.bearers) {
         const auto held = bearer_lanes_.find(bearer.id);
         if (bearer.rate == 0 || held == bearer_lanes_.end()) continue;
@@ -177,14 +188,10 @@ void Forwarder::route_bearers(Site& site) {
             lanes[bearer.id] = static_cast<Lane>(spare - site.lane_rates.begin());
         }
         const auto own_lane = lanes.find(bearer.id);
-        site.bearers.push_back(
-            {.id = table::BearerId{bearer.id},
-             .to = bearer.to,
-             .source = bearer.plain_source ? bearer.plain_source : link.next_hops().source_for(bearer.to.address),
-             .next_hop = link.next_hops().toward(bearer.to.address),
-             .lane = own_lane != lanes.end() ? own_lane->second : static_cast<Lane>(index(link.id())),
-             .subchannel = bearer.subchannel,
-             .plain = bearer.plain_source.has_value()});
+        auto [route, obstacle] = link.route_for(bearer, site.port(link.id()));
+        route.lane = own_lane != lanes.end() ? own_lane->second : static_cast<Lane>(index(link.id()));
+        site.bearers.push_back(route);
+        if (!obstacle.empty()) bearer_obstacles_[bearer.name] = obstacle;
     }
     bearer_lanes_ = std::move(lanes);
 }
@@ -216,17 +223,14 @@ void Forwarder::set_capture(std::shared_ptr<Capture> capture) {
 }
 
 void Forwarder::when_resolved(std::function<void()> then) {
-    waiters_.push_back({monotonic_now() + resolution_wait, std::move(then)});
+    waiters_.push_back({monotonic_now() + NextHops::patience, std::move(then)});
     answer_waiters();
 }
 
 void Forwarder::answer_waiters() {
     // A hop that has long been silent holds nobody up.
-    const auto& hops = links_.back()->next_hops().hops();
+    const bool settled = !links_.back()->next_hops().is_resolving();
     const Nanos now = monotonic_now();
-    const bool settled = std::all_of(hops.begin(), hops.end(), [&](const auto& hop) {
-        return hop.second.mac || now - hop.second.wanted_since > resolution_wait;
-    });
     std::erase_if(waiters_, [&](const Waiter& waiter) {
         if (!settled && now < waiter.deadline) return false;
         waiter.then();
@@ -234,47 +238,19 @@ void Forwarder::answer_waiters() {
     });
 }
 
-bool Forwarder::workers_progress() const {
-    const Nanos now = monotonic_now();
-    for (size_t i = 0; i < workers_.size(); i++) {
-        if (workers_[i]->counters().turns.get() == heartbeats_[i].turns && now - heartbeats_[i].seen > stuck_after)
-            return false;
-    }
-    return true;
-}
-
-std::vector<std::string> Forwarder::problems() const {
-    std::vector<std::string> found;
-    if (!segment_) found.push_back(table_problem_);
-    if (!workers_progress()) found.emplace_back("a worker is stuck; restart iops-dataplane");
+void Forwarder::join_groups() {
     const Link& sgi = *links_.front();
-    const auto& gateways = site().sgi().gateway;
-    if (sgi.port() == nullptr) {
-        found.push_back("the sgi port is closed: " + open_failures_[index(PortId::sgi)]);
-    } else if (!sgi.is_up()) {
-        if (!sgi.port()->waits_for_peer()) found.emplace_back("the sgi link is down");
-    } else if (!gateways[0] && !gateways[1]) {
-        found.emplace_back("the gateway's MAC is not known; check sgi.gateways, or run `iopsctl doctor`");
-    } else if (monotonic_now() - started_ < start_grace) {
-        for (const auto& [address, hop] : sgi.next_hops().hops()) {
-            if (!hop.mac) found.push_back("still resolving the next hop " + address.text());
-        }
+    const int interface = sgi.next_hops().core_end() ? 0 : sgi.kernel_side();  // no switch lies on that link
+    const std::tuple now(segment_.get(), segment_ && interface != 0 ? segment_->header().epoch.load() : 0, interface);
+    if (now == joined_at_) return;
+    std::set<Ip> groups;
+    if (interface != 0) {
+        reader_->enter();
+        reader_->groups<Ip4>().for_each([&](Ip4 address, uint32_t) { groups.insert(address); });
+        reader_->groups<Ip6>().for_each([&](Ip6 address, uint32_t) { groups.insert(address); });
+        reader_->leave();
     }
-    return found;
-}
-
-std::vector<std::string> Forwarder::warnings() const {
-    std::vector<std::string> found;
-    for (const auto& link : links_) {
-        if (!link->is_up() &&
-            (link->id() != PortId::sgi || (link->port() != nullptr && link->port()->waits_for_peer()))) {
-            found.push_back(fmt::format("the {} link is down", name(link->id())));
-        }
-        for (const auto& [address, hop] : link->next_hops().hops()) {
-            if (!hop.answering) found.push_back(fmt::format("the next hop {} does not answer", address.text()));
-        }
-    }
-    return found;
+    if (memberships_.keep(interface, groups)) joined_at_ = now;
 }
 
 }  // namespace iops

@@ -3,8 +3,9 @@
 
 #include <deque>
 
-#include "common/site_note.hpp"
+#include "common/steering/attachment.hpp"
 #include "dataplane/ports/link.hpp"
+#include "dataplane/ports/memberships.hpp"
 #include "dataplane/worker.hpp"
 
 namespace iops {
@@ -23,12 +24,16 @@ public:
     /// Runs `then` once every bearer has a next hop, or after a short wait for those that do not answer.
     void when_resolved(std::function<void()> then);
 
-    /// Why packets are not being forwarded. Empty when they are.
-    [[nodiscard]] std::vector<std::string> problems() const;
-    [[nodiscard]] std::vector<std::string> warnings() const;
+    /// What is wrong now. With no problem among them, a call would be heard.
+    [[nodiscard]] Findings findings() const;
+    /// Whether a problem stands in the way of a packet between these two.
+    [[nodiscard]] bool is_blocked(const Ip& source, const Ip& destination) const;
+    /// Why copies may not reach a bearer, by its name.
+    [[nodiscard]] const std::map<std::string, std::string>& bearer_obstacles() const { return bearer_obstacles_; }
     [[nodiscard]] bool workers_progress() const;
 
     [[nodiscard]] const Site& site() const { return *sites_.back(); }
+    [[nodiscard]] const Config& config() const { return config_; }
     [[nodiscard]] const SiteNote& note() const { return note_; }
     [[nodiscard]] const Kernels& kernels() const { return kernels_; }
     [[nodiscard]] const CycleClock& clock() const { return clock_; }
@@ -57,6 +62,10 @@ private:
     void publish(Site next);
     void release_old_sites();
     void answer_waiters();
+    void join_groups();
+    [[nodiscard]] bool is_starting() const { return monotonic_now() - started_ < 3 * second; }
+    [[nodiscard]] Findings own_findings() const;
+    void check_gateways(Findings& found) const;
 
     const Config& config_;
     EventLoop& loop_;
@@ -64,8 +73,11 @@ private:
     CycleClock clock_;
     Nanos started_ = monotonic_now();
     KernelNet kernel_;
-    Fd kernel_events_ = KernelNet::subscribe();
+    KernelEvents kernel_events_{KernelEvents::Of::everything};
+    std::optional<steering::Attachment> attachment_;
     std::vector<std::unique_ptr<Link>> links_;
+    Memberships memberships_;
+    std::tuple<const table::Segment*, uint64_t, int> joined_at_{};  ///< the table, its epoch and the interface
     unsigned worker_count_ = 0;
 
     std::shared_ptr<table::Segment> segment_;
@@ -82,6 +94,10 @@ private:
     std::vector<std::unique_ptr<Worker>> workers_;
     std::vector<Heartbeat> heartbeats_;
     std::array<std::string, port_count> open_failures_;
+    std::map<std::string, std::string> bearer_obstacles_;
+    Findings steering_findings_;
+    std::string refresh_failure_;
+    Findings logged_;
     std::vector<Waiter> waiters_;
     Nanos refreshed_ = 0;
     bool stale_ = false;

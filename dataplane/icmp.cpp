@@ -26,7 +26,10 @@ void send(Context& context, const rte_mbuf* packet, Drop why) {
     using Header = IpHeader<Address>;
     constexpr bool v4 = family_of<Address> == Family::v4;
     const PortState& sgi = context.site->sgi();
-    const std::optional<Ip>& own = sgi.address[index(family_of<Address>)];
+    std::optional<Ip> own = sgi.address[index(family_of<Address>)];
+    // The link may have no address in the handsets' family, and without this error their TCP would hang.
+    const Ip destination = destination_of<Address>(ip_of(packet));
+    if (!own && why == Drop::too_big && !destination.is_multicast()) own = destination;
     const std::optional<Mac>& gateway = sgi.gateway[index(family_of<Address>)];
     rte_mbuf* error = nullptr;
     if (!own || !gateway || !context.icmp_limit.allow(context.share_of(context.site->tuning.icmp_rate), context.now) ||
@@ -34,7 +37,7 @@ void send(Context& context, const rte_mbuf* packet, Drop why) {
         return;
     }
     // Quote as much as fits in the smallest packet that every host takes (RFC 1812 4.3.2.3, RFC 4443 2.4 (c)).
-    const unsigned quoted = std::min(ip_bytes(packet), (v4 ? 576 : 1280) - Header::bytes - icmp_bytes);
+    const unsigned quoted = std::min(ip_bytes(packet), Header::least_mtu - Header::bytes - icmp_bytes);
     const unsigned length = icmp_bytes + quoted;
     uint8_t* frame = start_frame(error, ethernet_bytes + Header::bytes + length);
     uint8_t* ip = frame + ethernet_bytes;
@@ -48,7 +51,8 @@ void send(Context& context, const rte_mbuf* packet, Drop why) {
     if (why == Drop::too_big) {
         icmp[0] = v4 ? ICMP_DEST_UNREACH : ICMP6_PACKET_TOO_BIG;
         icmp[1] = v4 ? ICMP_FRAG_NEEDED : 0;
-        store_be16(icmp + 6, sgi.largest);
+        store_be16(icmp + 6,
+                   std::min(sgi.largest, ip_bytes(packet)));  // a packet that was cut shows the MTU that it met
     } else {
         icmp[0] = v4 ? ICMP_TIME_EXCEEDED : ICMP6_TIME_EXCEEDED;
     }

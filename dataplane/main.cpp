@@ -25,13 +25,14 @@ void run(const Launch& launch) {
     const Fd lock = lock_directory(config.run_dir, "iops-dataplane");
 
     if (config.cores.empty()) config.cores = {allowed_cores().back()};
+    raise_file_limit();      // for the sockets that hold the groups' memberships
     keep_off(config.cores);  // and so do DPDK's own threads
     start_eal(dpdk_memory_bytes(config), config.sgi.is_pci() || (config.mb2u && config.mb2u->is_pci()), launch.extra);
     Forwarder forwarder(config, loop);
     const Service service(config, loop, forwarder);
     forwarder.refresh();  // iops-control may have made a change while it could not reach the socket
 
-    sd_notify(0, "READY=1");
+    announce_ready(config, "iops-dataplane");
     loop.every(250 * millisecond, [&, was_healthy = true]() mutable {
         const bool healthy = forwarder.workers_progress();
         if (healthy) sd_notify(0, "WATCHDOG=1");

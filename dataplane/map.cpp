@@ -70,8 +70,8 @@ void tend_mapping(Context& context, Mapping& mapping) {
     const table::Group* group = mapping.address.visit([&](auto address) { return context.reader().group(address); });
     const table::Notice* notice = group != nullptr ? group->notice(mapping.bearer) : nullptr;
     const Wire* wire = site.port(site.bearer_port).wire.get();
-    if (site.tuning.map_repeat == 0 || route == nullptr || !route->source || !route->next_hop || wire == nullptr ||
-        !wire->is_up() ||
+    if (site.tuning.map_repeat == 0 || route == nullptr || route->lacks_source() || !route->next_hop ||
+        wire == nullptr || !wire->is_up() ||
         (notice != nullptr && (group->tag != mapping.group || another_worker_has_it(site, mapping)))) {
         return mappings.remove(mapping);
     }

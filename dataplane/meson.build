@@ -66,6 +66,7 @@ pipeline = declare_dependency(
 dataplane_sources = files(
   'explain.cpp',
   'forwarder.cpp',
+  'health.cpp',
   'main.cpp',
   'report.cpp',
   'service.cpp',
@@ -74,7 +75,9 @@ dataplane_sources = files(
   'ports/device.cpp',
   'ports/driver_hooks.cpp',
   'ports/eal.cpp',
+  'ports/interface_outlet.cpp',
   'ports/link.cpp',
+  'ports/memberships.cpp',
   'ports/next_hops.cpp',
   'ports/port.cpp',
   'ports/rss.cpp',

@@ -115,6 +115,7 @@ template <>
 struct IpHeader<Ip4> {  // RFC 791
     static constexpr unsigned ethertype = 0x0800;
     static constexpr unsigned bytes = 20;
+    static constexpr unsigned least_mtu = 576;  ///< the packet that every host takes
     static constexpr unsigned length_at = 2, id_at = 4, fragment_at = 6, ttl_at = 8, protocol_at = 9, checksum_at = 10;
     static constexpr unsigned source_at = 12, destination_at = 16;
     static constexpr unsigned dont_fragment = 0x4000, more_fragments = 0x2000, offset_mask = 0x1fff;
@@ -143,6 +144,7 @@ template <>
 struct IpHeader<Ip6> {  // RFC 8200
     static constexpr unsigned ethertype = 0x86dd;
     static constexpr unsigned bytes = 40;
+    static constexpr unsigned least_mtu = 1280;
     static constexpr unsigned length_at = 4, protocol_at = 6, ttl_at = 7, source_at = 8, destination_at = 24;
 
     static unsigned packet_bytes(const uint8_t* ip) { return bytes + load_be16(ip + length_at); }

@@ -40,6 +40,9 @@ struct Batch {
     }
     /// Hashes every address and starts fetching its bucket. `find_source` and `find_destination` need it.
     void start_lookups(const table::Reader& reader, bool of_groups) {
+        for (Address& source : std::span(sources.data(), count)) source = reader.key_of(source);
+        for (Address& receiver : std::span(destinations.data(), of_groups ? 0 : count))
+            receiver = reader.key_of(receiver);
         source_index = reader.users<Address>();
         destination_index = of_groups ? reader.groups<Address>() : source_index;
         source_index.prepare({sources.data(), count}, source_homes.data());
@@ -91,6 +94,8 @@ bool is_plain(const rte_mbuf* packet, const uint8_t* frame) {
 
 /// Any other frame: joins its segments, removes its tag and padding, and adds it to the burst, or disposes of it.
 [[gnu::noinline]] void parse_unusual(Context& context, rte_mbuf* packet, ParsedBurst& burst);
+/// Leaves the frames for other stations to the kernel (RFC 1812 5.3.4), and returns the rest.
+std::span<rte_mbuf*> keep_own_frames(Context& context, std::span<rte_mbuf*> packets);
 /// Removes the port's tag from the frames that carry it. NICs and kernels differ in whether they leave it in.
 [[gnu::noinline]] void strip_vlan(std::span<rte_mbuf* const> packets, uint16_t vlan);
 

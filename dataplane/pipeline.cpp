@@ -61,7 +61,7 @@ unsigned Pipeline::receive_sgi(unsigned queue) {
     unsigned total = 0;
     for (unsigned round = 0; round < bursts_under_load; round++) {
         if (context_.site->sgi().replay && is_nearly_full()) break;
-        const std::span<rte_mbuf* const> packets = receive(PortId::sgi, queue);
+        const std::span<rte_mbuf*> packets = receive(PortId::sgi, queue);
         if (packets.empty()) break;
         // Entering after the packets are in hand is what puts every acknowledged change in force for them.
         context_.reader().enter();
@@ -70,7 +70,9 @@ unsigned Pipeline::receive_sgi(unsigned queue) {
         context_.weight = sample_weight(packets.size());
 
         for (size_t at = 0; at < packets.size(); at += batch_size) {
-            context_.kernels.parse(context_, packets.subspan(at, std::min(batch_size, packets.size() - at)), parsed_);
+            const std::span batch = packets.subspan(at, std::min(batch_size, packets.size() - at));
+            context_.kernels.parse(context_, context_.site->sgi().checks_mac ? keep_own_frames(context_, batch) : batch,
+                                   parsed_);
             context_.timer.finished(Stage::parse);
             context_.kernels.classify(context_, parsed_);
             context_.timer.finished(Stage::classify);
@@ -88,7 +90,7 @@ unsigned Pipeline::receive_mb2u(unsigned queue) {
     return static_cast<unsigned>(frames.size());
 }
 
-std::span<rte_mbuf* const> Pipeline::receive(PortId port, unsigned queue) {
+std::span<rte_mbuf*> Pipeline::receive(PortId port, unsigned queue) {
     const PortState& state = context_.site->port(port);
     const std::span frames(received_.data(),
                            state.wire->receive(queue, {received_.data(), context_.site->tuning.burst}));

@@ -31,7 +31,7 @@ public:
 private:
     unsigned receive_sgi(unsigned queue);
     unsigned receive_mb2u(unsigned queue);
-    std::span<rte_mbuf* const> receive(PortId port, unsigned queue);
+    std::span<rte_mbuf*> receive(PortId port, unsigned queue);
     unsigned sample_weight(size_t packets);
     [[nodiscard]] bool sgi_is_clear() const;
     [[nodiscard]] bool is_nearly_full() const;

@@ -61,10 +61,10 @@ private:
         }
 
         Members members = group_->unicast<Address>();
-        if (job_.served_to != Ip6{}) members = after(members, Ip(job_.served_to).as<Address>());
-        const auto sender = source_of<Address>(ip_of(job_.packet));
-        const Members below = members.first(table::lower_bound(members, sender));
-        const Members above = after(members, sender, below.size());
+        if (job_.served_to != Ip6{})
+            members = table::around(context_.reader(), members, Ip(job_.served_to).as<Address>()).above;
+        const auto [below, above, sender_is_member] =
+            table::around(context_.reader(), members, source_of<Address>(ip_of(job_.packet)));
         if (below.empty() && above.empty()) return finish(Drop::no_receivers);
 
         if (!gateway_) {
@@ -80,18 +80,13 @@ private:
         return finish(Drop::no_receivers);
     }
 
-    static Members after(Members members, Address address, size_t lower_bound) {
-        return members.subspan(lower_bound + (lower_bound < members.size() && members[lower_bound] == address ? 1 : 0));
-    }
-    static Members after(Members members, Address address) {
-        return after(members, address, table::lower_bound(members, address));
-    }
-
     [[nodiscard]] std::optional<Drop> obstacle_to(const BearerRoute* route) const {
-        if (route != nullptr && !route->source) return Drop::no_address;
+        if (route != nullptr && route->lacks_source()) return Drop::no_address;
         if (route == nullptr || !route->next_hop) return Drop::no_neighbour;
-        if (route->plain && route->to.address.family() != family_of<Address>) return Drop::no_address;
-        if (route->plain && packet().size() > site_.port(site_.bearer_port).largest) return Drop::too_big;
+        using Form = BearerRoute::Form;
+        if (route->form == Form::readdressed && route->to.address.family() != family_of<Address>)
+            return Drop::no_address;
+        if (route->form != Form::tunnelled && packet().size() > route->largest) return Drop::too_big;
         return std::nullopt;
     }
 

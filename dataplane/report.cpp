@@ -81,13 +81,20 @@ Json report_status(const Forwarder& forwarder) {
     }
     Json cores = Json::array();
     for (const auto& worker : forwarder.workers()) cores.push_back(worker->core());
+    const Findings findings = forwarder.findings();
     return {{"pid", getpid()},
+            {"config_digest", forwarder.config().digest},
+            {"pools", text_of(forwarder.config().pools.all())},
+            {"rate", forwarder.site().tuning.rate[index(PortId::sgi)]},
+            {"attach", forwarder.config().attach},
             {"cores", std::move(cores)},
             {"simd", forwarder.kernels().name},
             {"hugepages", rte_eal_has_hugepages() != 0},
             {"ports", std::move(ports)},
-            {"problems", forwarder.problems()},
-            {"warnings", forwarder.warnings()}};
+            {"unreachable_bearers", forwarder.bearer_obstacles()},
+            {"findings", findings.to_json()},
+            {"problems", findings.problems()},
+            {"warnings", findings.warnings()}};
 }
 
 Json report_stats(const Forwarder& forwarder) {
@@ -103,6 +110,10 @@ Json report_stats(const Forwarder& forwarder) {
         stats["drops"][std::string(drop_info[i].name)] =
             total(forwarder, [&](const Counters& c) -> const Counter& { return c.drops[i]; });
     }
+    // Like any copy that is lost on its own, each of these also counts as originated.
+    const uint64_t refused = forwarder.links().back()->outlet().refused();
+    stats["drops"][std::string(drop_info[index(Drop::interface_refused)].name)] = refused;
+    stats["originated"] = stats["originated"].get<uint64_t>() + refused;
     for (size_t i = 0; i < stage_names.size(); i++) {
         stats["cycles"][std::string(stage_names[i])] =
             total(forwarder, [&](const Counters& c) -> const Counter& { return c.cycles[i]; });
@@ -137,10 +148,11 @@ Json report_stats(const Forwarder& forwarder) {
 Json report_entry(const Forwarder& forwarder, const std::vector<Ip>& addresses) {
     table::Reader& reader = forwarder.reader();
     Traffic traffic;
+    std::set<uint32_t> counted;  // addresses in one /64 are one entry
     reader.enter();
     for (const Ip& address : addresses) {
         address.visit([&](auto key) {
-            if (const table::UserValue user = reader.user(key))
+            if (const table::UserValue user = reader.user(key); user && counted.insert(user.bits).second)
                 traffic.add(forwarder.site(), &TableView::users, user.tag());
             if (const table::Group* group = reader.group(key))
                 traffic.add(forwarder.site(), &TableView::groups, group->tag);

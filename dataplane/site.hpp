@@ -39,6 +39,7 @@ struct PortState {
     unsigned mtu = default_mtu;      ///< for the packets that we build
     unsigned largest = default_mtu;  ///< for the packets that we pass on
     bool udp_offload = false;
+    bool checks_mac = false;                   ///< it may deliver frames for other stations
     bool replay = false;                       ///< its source is a file, which can wait until there is room
     std::array<std::optional<Ip>, 2> address;  ///< by Family, as `gateway` is
     std::array<std::optional<Mac>, 2> gateway;
@@ -47,14 +48,22 @@ struct PortState {
 };
 
 struct BearerRoute {
-    table::BearerId id{};
-    Endpoint to;
-    std::optional<Ip> source;
-    std::optional<Mac> next_hop;
-    Lane lane = 0;
-    Endpoint subchannel;
-    bool plain = false;  ///< no tunnel: a packet takes `source` and the address of `to` in place of its own
+    enum class Form : uint8_t {
+        tunnelled,
+        readdressed,  ///< a packet takes `source` and the address of `to` in place of its own
+        as_it_came,   ///< into an interface of this host
+    };
 
+    table::BearerId id{};
+    Endpoint to{};
+    std::optional<Ip> source{};
+    std::optional<Mac> next_hop{};
+    Lane lane = 0;
+    Endpoint subchannel{};
+    Form form = Form::tunnelled;
+    unsigned largest = default_mtu;  ///< for packets that are not tunnelled, and so cannot be fragmented
+
+    [[nodiscard]] bool lacks_source() const { return !source && form != Form::as_it_came; }
     bool operator==(const BearerRoute&) const = default;
 };
 

@@ -103,7 +103,7 @@ unsigned send(Context& context, std::span<const uint8_t> inner, const Tunnel& tu
     return bytes;
 }
 
-/// An MB-UPF knows a session by one source and one group, so those replace the talker's and the group's own.
+/// With the addresses of `way`: an MB-UPF knows a session by one source and one group.
 template <class Address>
 unsigned send_plain(Context& context, std::span<const uint8_t> packet, TransportChecksum checksum, const Tunnel& way,
                     Priority priority) {
@@ -128,8 +128,12 @@ unsigned send_plain(Context& context, std::span<const uint8_t> packet, Transport
 
 unsigned send_on_bearer(Context& context, std::span<const uint8_t> packet, TransportChecksum checksum,
                         const BearerRoute& route, Priority priority) {
-    const Tunnel way{context.site->bearer_port, route.next_hop.value_or(Mac{}), route.source.value_or(Ip{}), route.to};
-    if (!route.plain) return encapsulate(context, packet, way, priority);
+    Tunnel way{context.site->bearer_port, route.next_hop.value_or(Mac{}), route.source.value_or(Ip{}), route.to};
+    if (route.form == BearerRoute::Form::tunnelled) return encapsulate(context, packet, way, priority);
+    if (route.form == BearerRoute::Form::as_it_came) {
+        way.source = source_ip(packet.data());
+        way.to.address = destination_ip(packet.data());
+    }
     return way.source.is_v4() ? send_plain<Ip4>(context, packet, checksum, way, priority)
                               : send_plain<Ip6>(context, packet, checksum, way, priority);
 }

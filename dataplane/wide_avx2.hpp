@@ -68,7 +68,7 @@ struct WideAvx2 {
     }
 
     /// Does what `iops::turn_round` does to each, if all are normal calls that may be sent on.
-    [[IOPS_AVX2]] static bool turn_round(const Turnaround& way, const Batch<Ip4>& batch, size_t at) {
+    [[IOPS_AVX2]] static bool turn_round(const Turnaround<Ip4>& way, const Batch<Ip4>& batch, size_t at) {
         const Words first = get(&batch.first_words[at]);
         const Words third = get(&batch.third_words[at]);
         const Words normal = normal_signs(way.normal_map, &batch.sources[at], lanes) &
@@ -87,16 +87,13 @@ struct WideAvx2 {
         return true;
     }
 
-    [[IOPS_AVX2]] static bool turn_round(const Turnaround& way, const Batch<Ip6>& batch, size_t at) {
-        const table::Index<Ip6> users = batch.source_index;
+    [[IOPS_AVX2]] static bool turn_round(const Turnaround<Ip6>& way, const Batch<Ip6>& batch, size_t at) {
+        if (!(way.has_normal_map ? are_normal(way.normal_map, batch, at) : are_normal(batch, at))) return false;
         for (size_t i = at; i < at + width; i++) {
             const uint64_t start = batch.first_words[i];
             const auto* header = reinterpret_cast<const uint8_t*>(&start);
-            if (!is_normal<table::Avx2Match>(users, batch.source_homes[i], batch.sources[i]) ||
-                !is_normal<table::Avx2Match>(users, batch.destination_homes[i], batch.destinations[i]) ||
-                header[IpHeader<Ip6>::ttl_at] <= 1 || IpHeader<Ip6>::packet_bytes(header) > way.largest_packet) {
+            if (header[IpHeader<Ip6>::ttl_at] <= 1 || IpHeader<Ip6>::packet_bytes(header) > way.largest_packet)
                 return false;
-            }
         }
         const __m128i start_of_frame =
             _mm_insert_epi16(_mm_loadu_si128(reinterpret_cast<const __m128i*>(&way)), static_cast<int16_t>(0xdd86), 6);
@@ -128,8 +125,8 @@ private:
     /// All the loads come before the first store. Where speculative store bypass is off, as on many virtual machines,
     /// a load waits for the address of every store before it.
     template <size_t... i>
-    [[IOPS_AVX2]] static void write_headers(const Turnaround& way, uint8_t* const* from, __m256 starts, Words thirds,
-                                            std::index_sequence<i...> /*lanes*/) {
+    [[IOPS_AVX2]] static void write_headers(const Turnaround<Ip4>& way, uint8_t* const* from, __m256 starts,
+                                            Words thirds, std::index_sequence<i...> /*lanes*/) {
         const __m128 macs = _mm_loadu_ps(reinterpret_cast<const float*>(&way));
         const std::array frames{from[i]...};
         (_mm_storeu_ps(reinterpret_cast<float*>(frames[i]),
@@ -139,13 +136,28 @@ private:
     }
     /// Each address's bit of the normal map, in the sign of its word. Plain loads are faster than a gather here.
     template <size_t... i>
-    [[IOPS_AVX2]] static Words normal_signs(const table::NormalMap& map, const Ip4* addresses,
+    [[IOPS_AVX2]] static Words normal_signs(const table::NormalMap<Ip4>& map, const Ip4* addresses,
                                             std::index_sequence<i...> /*lanes*/) {
         const Words hosts = swap_bytes(get(addresses)) & 0xffffU;
         std::array<uint32_t, width> places;
         put(places.data(), hosts / 32);
         asm("" : "+m"(places));  // reading them back is cheaper than extracting lanes
         return Words{map.word_at(addresses[i], places[i]).load(std::memory_order_relaxed)...} << (~hosts & 31U);
+    }
+    [[IOPS_AVX2]] static bool are_normal(const table::NormalMap<Ip6> map, const Batch<Ip6>& batch, size_t at) {
+        for (size_t i = at; i < at + width; i++) {
+            if (!map.has(batch.sources[i]) || !map.has(batch.destinations[i])) return false;
+        }
+        return true;
+    }
+    [[IOPS_AVX2]] static bool are_normal(const Batch<Ip6>& batch, size_t at) {
+        const table::Index<Ip6> users = batch.source_index;
+        for (size_t i = at; i < at + width; i++) {
+            if (!is_normal<table::Avx2Match>(users, batch.source_homes[i], batch.sources[i]) ||
+                !is_normal<table::Avx2Match>(users, batch.destination_homes[i], batch.destinations[i]))
+                return false;
+        }
+        return true;
     }
 
     struct Columns {

@@ -51,7 +51,7 @@ void check_table(const table::Reader& reader, std::minstd_rand& random) {
         const Address key = address_of<Address>(number);
         const table::UserValue user{users.template find<table::PortableMatch>(users.home(key), key)};
         if constexpr (family_of<Address> == Family::v4) {
-            ASSERT_TRUE(!reader.normal_map().has(key) || class_of(number) == Priority::normal);
+            ASSERT_TRUE(!reader.normal_map<Ip4>().has(key) || class_of(number) == Priority::normal);
         } else {
             ASSERT_TRUE(!table::PortableMatch::has_normal(users.bucket(users.home(key)), key) ||
                         class_of(number) == Priority::normal);

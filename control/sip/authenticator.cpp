@@ -68,10 +68,12 @@ Ref<Account> Authenticator::authenticate(Incoming& request, Nanos now) {
         offer = offer->au_next;
     if (offer == nullptr) return challenge(request, now, false), nullptr;
 
-    const Ip& source = request.source().address;
+    // A handset can have any number of addresses in its /64, so its attempts are counted together.
+    const Ip& address = request.source().address;
+    const Ip source = any_contains(directory_.pools().ue, address) ? directory_.pools().key_of(address) : address;
     DigestInput input{request->sip_request->rq_method_name, auth_parameter(offer, "uri"),
                       auth_parameter(offer, "nonce"), "", ""};
-    const std::optional<Nanos> issued = issue_time(input.nonce, source);
+    const std::optional<Nanos> issued = issue_time(input.nonce, address);
     if (!issued || now - *issued > nonce_lifetime) return challenge(request, now, true), nullptr;
 
     const std::string name = auth_parameter(offer, "username").substr(0, max_id_bytes + 1);

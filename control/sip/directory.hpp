@@ -30,6 +30,8 @@ public:
     /// What the subscriber may know now about each item (TS 23.180 10.3.3).
     [[nodiscard]] Connectivity view(const User& subscriber, const SubscribeRequest& request) const;
 
+    [[nodiscard]] const Pools& pools() const { return pools_; }
+
 private:
     template <class T>
     void replace(const Change<T>& change);

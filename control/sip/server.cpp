@@ -65,29 +65,8 @@ Server::Server(const Config& config, Keeper& keeper, Post post)
       authenticator_(config_.realm, directory_),
       subscriptions_(stack_, directory_),
       prompter_(stack_, keeper.registry()),
-      announcer_(stack_, directory_, keeper.registry()) {
-    for (const Endpoint& endpoint : config_.listen)
-        not_listening_.insert(not_listening_.end(), {{endpoint, "udp"}, {endpoint, "tcp"}});
-    for (const Endpoint& endpoint : config_.tls_listen) not_listening_.emplace_back(endpoint, "tls");
-    listen_where_possible();
-    for (const auto& [endpoint, transport] : not_listening_) {
-        log::warning("this host has no address {} yet; SIP over {} will start there when it has",
-                     endpoint.address.text(), transport);
-    }
-}
-
-/// An address on host_tap comes with the data plane, which may start after us.
-void Server::listen_where_possible() {
-    for (auto& [endpoint, transport] : std::exchange(not_listening_, {})) {
-        try {
-            if (!stack_.listen(endpoint, transport, config_.tls_dir)) not_listening_.emplace_back(endpoint, transport);
-        } catch (const Error& error) {
-            if (next_listen_ == 0) throw;
-            log::error("{}", error.what());
-        }
-    }
-    next_listen_ = monotonic_now() + 200 * millisecond;
-}
+      announcer_(stack_, directory_, keeper.registry()),
+      listeners_(config, stack_) {}
 
 void Server::on_changes(const std::vector<AnyChange>& changes) {
     for (const AnyChange& any : changes) {
@@ -123,7 +102,6 @@ void Server::work() {
         next_prompts_ = now + short_wait;
     }
     more_to_send_ = more_to_send_ || prompter_.has_work(now) || announcer_.has_work();
-    if (now >= next_listen_) listen_where_possible();
     if (now >= next_sweep_) {
         authenticator_.sweep(now);
         next_sweep_ = now + 30 * second;
@@ -144,9 +122,11 @@ void Server::admit(std::unique_ptr<Incoming> request) {
         method != sip_method_subscribe && method != sip_method_message) {
         return request->answer(405, {{allowed_methods}});
     }
+    listeners_.note_source(request->source().address, monotonic_now());
     Admitted admitted{nullptr, authenticator_.authenticate(*request, monotonic_now()), std::nullopt};
     if (!admitted.account) return;
     request->keep();
+    stack_.answer_from_same_address(*request);
     if (!is_well_formed(*request)) return;
     try {
         check_identity(*request, *admitted.account);

@@ -4,6 +4,7 @@
 #include "control/keeper.hpp"
 #include "control/sip/announcer.hpp"
 #include "control/sip/authenticator.hpp"
+#include "control/sip/listeners.hpp"
 #include "control/sip/prompter.hpp"
 #include "control/sip/subscriptions.hpp"
 
@@ -18,6 +19,7 @@ public:
     Server(const Config& config, Keeper& keeper, Post post);
 
     [[nodiscard]] Stack& stack() { return stack_; }
+    [[nodiscard]] Listeners& listeners() { return listeners_; }
     void on_changes(const std::vector<AnyChange>& changes);
     /// Does a little of whatever is most urgent, or waits a moment.
     void work();
@@ -32,7 +34,6 @@ private:
         bool urgent = false;
     };
 
-    void listen_where_possible();
     void admit(std::unique_ptr<Incoming> request);
     [[nodiscard]] bool is_well_formed(Incoming& request) const;
     void check_identity(const Incoming& request, const Account& account) const;
@@ -53,8 +54,7 @@ private:
     Subscriptions subscriptions_;
     Prompter prompter_;
     Announcer announcer_;
-    std::vector<std::pair<Endpoint, const char*>> not_listening_;  ///< with their transports
-    Nanos next_listen_ = 0;
+    Listeners listeners_;
     std::deque<Admitted> backlog_;
     std::list<std::unique_ptr<Incoming>> with_keeper_;
     uint64_t arrivals_ = 0;

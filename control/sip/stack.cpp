@@ -19,6 +19,9 @@ namespace {
 
 using Home = Handle<su_home_t, su_home_unref>;
 
+constexpr size_t most_listeners = 1024;
+constexpr size_t most_callers = 2'000'000;
+
 Home make_home() {
     return Home(static_cast<su_home_t*>(su_home_new(sizeof(su_home_t))));
 }
@@ -93,11 +96,8 @@ Incoming::Incoming(nta_agent_t* agent, msg_t* message)
     const tp_name_t* name =
         tport_name(tport_is_secondary(arrival.get()) != 0 ? tport_parent(arrival.get()) : arrival.get());
     transport_ = lower(name->tpn_proto);
-    const std::string_view host = name->tpn_host;
-    // On a wildcard address, the name that the sender used for us is all we know.
-    const bool wildcard = host == "0.0.0.0" || host == "[::]" || host == "*";
-    const char* called = sip_->sip_request->rq_url->url_host;
-    local_ = fmt::format("{}:{}", wildcard && called != nullptr ? called : host, name->tpn_port);
+    local_ = fmt::format("{}:{}", name->tpn_host, name->tpn_port);
+    listener_ = name->tpn_ident != nullptr ? name->tpn_ident : "";
 }
 
 Incoming::~Incoming() {
@@ -186,17 +186,60 @@ bool Stack::listen(const Endpoint& endpoint, std::string_view transport, const s
     const SocketAddress any_port({endpoint.address, 0});
     if (bind(Fd(socket(any_port.family(), SOCK_DGRAM | SOCK_CLOEXEC, 0)).get(), any_port.get(), any_port.size()) != 0)
         return false;
+    if (is_listening(endpoint, transport)) return true;
+    if (listeners_.size() == most_listeners)
+        throw Error(Fault::limit, "cannot listen for SIP at {}: the limit is {} sockets", endpoint.text(),
+                    most_listeners);
+    const std::string name = std::to_string(listeners_.size());
     std::string address = endpoint.text();
     if (endpoint.port == 0) address.back() = '*';
     const std::string uri = transport == "tls" ? "sips:" + address : uri_for(address, transport);
     // Version 1, the default, means TLS 1.0 and no other. 0 leaves the choice to OpenSSL.
-    if (nta_agent_add_tport(agent_, as_url(uri), TPTAG_TLS_VERSION(0), TPTAG_CERTIFICATE(tls_dir.c_str()),
-                            TPTAG_UDP_RMEM(socket_bytes), TPTAG_UDP_WMEM(socket_bytes), TPTAG_QUEUESIZE(1000),
-                            TPTAG_TIMEOUT(half_a_message_ms), TPTAG_IDLE(idle_ms), TAG_END()) != 0) {
+    if (nta_agent_add_tport(agent_, as_url(uri), TPTAG_IDENT(name.c_str()), TPTAG_TLS_VERSION(0),
+                            TPTAG_CERTIFICATE(tls_dir.c_str()), TPTAG_UDP_RMEM(socket_bytes),
+                            TPTAG_UDP_WMEM(socket_bytes), TPTAG_QUEUESIZE(1000), TPTAG_TIMEOUT(half_a_message_ms),
+                            TPTAG_IDLE(idle_ms), TAG_END()) != 0) {
         throw system_failure("cannot listen for SIP over {} at {}{}", transport, endpoint.text(),
                              transport == "tls" ? " with the key and certificate in " + tls_dir + "/agent.pem" : "");
     }
+    listeners_.push_back({endpoint, std::string(transport), name});
     return true;
+}
+
+bool Stack::is_listening(const Endpoint& endpoint, std::string_view transport) const {
+    return std::ranges::any_of(
+        listeners_, [&](const Listener& each) { return each.endpoint == endpoint && each.transport == transport; });
+}
+
+void Stack::answer_from_same_address(const Incoming& request) {
+    const auto listener = std::ranges::find(listeners_, request.listener(), &Listener::name);
+    if (called_addresses_.size() >= most_callers) called_addresses_.clear();
+    if (listener != listeners_.end()) called_addresses_[request.source().address] = listener->endpoint.address;
+}
+
+/// Null leaves the choice to Sofia, which takes the first listener of the transport, whatever its address.
+const Stack::Listener* Stack::listener_for(const std::string& route) const {
+    constexpr std::string_view start = "sip:", middle = ";transport=";
+    const size_t end = route.find(middle);
+    if (!route.starts_with(start) || end == std::string::npos) return nullptr;
+    Endpoint target;
+    try {
+        target = Endpoint::parse(std::string_view(route).substr(start.size(), end - start.size()));
+    } catch (const Error&) {
+        return nullptr;  // a contact that was given through the control socket
+    }
+    const auto called = called_addresses_.find(target.address);
+    const std::optional<Ip> from = called != called_addresses_.end() ? called->second : address_towards(target);
+    const Listener* best = nullptr;
+    for (const Listener& each : listeners_) {
+        const Ip& own = each.endpoint.address;
+        if (each.transport != std::string_view(route).substr(end + middle.size()) ||
+            own.family() != target.address.family())
+            continue;
+        if (own == from) return &each;
+        if (best == nullptr || best->endpoint.address.is_loopback()) best = &each;
+    }
+    return best;
 }
 
 void Stack::send(const Outgoing& request, OnResponse on_response) {
@@ -224,10 +267,11 @@ void Stack::send(const Outgoing& request, OnResponse on_response) {
         nta_outgoing_destroy(transaction);
         return 0;
     };
+    const Listener* from = listener_for(request.route);
     const auto place = sent_.insert(sent_.end(), {this, std::move(on_response)});
     place->place = place;
     if (nta_outgoing_mcreate(agent_, answered, reinterpret_cast<nta_outgoing_magic_t*>(&*place), as_url(request.route),
-                             message, TAG_END()) == nullptr) {
+                             message, TAG_IF(from != nullptr, TPTAG_IDENT(from->name.c_str())), TAG_END()) == nullptr) {
         msg_destroy(message);
         const OnResponse failed = std::move(place->on_response);
         sent_.erase(place);
@@ -248,7 +292,14 @@ void Stack::step(Nanos wait) {
     su_root_step(root_, static_cast<su_duration_t>(wait / millisecond));
 }
 
-std::string Stack::contact() const {
+std::string Stack::contact(const std::string& route) const {
+    const Listener* from = listener_for(route);
+    for (tport_t* each = tport_primaries(nta_agent_tports(agent_)); each != nullptr && from != nullptr;
+         each = tport_next(each)) {
+        const tp_name_t* name = tport_name(each);
+        if (name->tpn_ident != nullptr && name->tpn_ident == from->name)
+            return "Contact: <" + uri_for(fmt::format("{}:{}", name->tpn_host, name->tpn_port), from->transport) + ">";
+    }
     return "Contact: " + header_text(nta_agent_contact(agent_));
 }
 

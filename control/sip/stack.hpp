@@ -7,6 +7,7 @@
 
 #include <functional>
 #include <list>
+#include <unordered_map>
 #include <vector>
 
 #include "common/address.hpp"
@@ -50,6 +51,8 @@ public:
     [[nodiscard]] const sip_t* operator->() const { return sip_; }
     [[nodiscard]] const sip_t* get() const { return sip_; }
     [[nodiscard]] const Endpoint& source() const { return source_; }
+    /// The name of the listener that it came to.
+    [[nodiscard]] const std::string& listener() const { return listener_; }
     /// A URI for the sender: its Contact's port if that is on the same host and there is no connection, or else the
     /// source. So nobody can have us send requests to a third party.
     [[nodiscard]] std::string return_route() const;
@@ -65,6 +68,7 @@ private:
     Endpoint source_;
     std::string transport_;
     std::string local_;
+    std::string listener_;
     nta_incoming_t* transaction_ = nullptr;
 };
 
@@ -90,12 +94,18 @@ public:
 
     /// `transport` is one of "udp", "tcp" and "tls": Sofia would read a list of them from a dead stack frame.
     /// Port 0 is any. False when this host does not have the address. Throws Error for any other failure.
+    /// A socket outlasts its address and works again when that returns, so a second call only checks for the address.
     bool listen(const Endpoint& endpoint, std::string_view transport, const std::string& tls_dir = {});
+    [[nodiscard]] bool is_listening(const Endpoint& endpoint, std::string_view transport) const;
+    /// Our requests to the sender will leave from the address that this one came to. Others leave from the address
+    /// that the kernel would choose.
+    void answer_from_same_address(const Incoming& request);
     void send(const Outgoing& request, OnResponse on_response);
     void watch(int fd, std::function<void()> readable);
     /// Handles what is ready, waiting that long at most for something to be.
     void step(Nanos wait);
-    [[nodiscard]] std::string contact() const;
+    /// The Contact header for a request to that URI.
+    [[nodiscard]] std::string contact(const std::string& route) const;
 
 private:
     struct Sent {
@@ -104,7 +114,17 @@ private:
         std::list<Sent>::iterator place{};
     };
 
+    struct Listener {
+        Endpoint endpoint;
+        std::string transport;
+        std::string name;  ///< by which Sofia knows it
+    };
+
+    [[nodiscard]] const Listener* listener_for(const std::string& route) const;
+
     OnRequest on_request_;
+    std::list<Listener> listeners_;
+    std::unordered_map<Ip, Ip, IpHash> called_addresses_;  ///< by the caller's
     std::list<Sent> sent_;
     std::list<std::function<void()>> watchers_;
     su_root_t* root_ = nullptr;

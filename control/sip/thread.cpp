@@ -1,19 +1,16 @@
 #include "control/sip/thread.hpp"
 
 #include <sys/eventfd.h>
-#include <sys/resource.h>
 
 #include <future>
 
+#include "common/instance.hpp"
 #include "control/sip/server.hpp"
 
 namespace iops::sip {
 
 Thread::Thread(const Config& config, Keeper& keeper) : doorbell_(eventfd(0, EFD_NONBLOCK | EFD_CLOEXEC)) {
-    if (rlimit files{}; getrlimit(RLIMIT_NOFILE, &files) == 0) {  // each handset on TCP or TLS takes one
-        files.rlim_cur = files.rlim_max;
-        setrlimit(RLIMIT_NOFILE, &files);
-    }
+    raise_file_limit();  // each handset on TCP or TLS takes one
     std::promise<void> listening;
     std::future<void> started = listening.get_future();
     // Sofia's objects must be made on the thread that uses them.
@@ -24,6 +21,7 @@ Thread::Thread(const Config& config, Keeper& keeper) : doorbell_(eventfd(0, EFD_
         } catch (...) {
             return listening.set_exception(std::current_exception());
         }
+        take_findings(*server);
         listening.set_value();
         serve(*server);
     });
@@ -48,8 +46,26 @@ void Thread::serve(Server& server) {
         lock.unlock();
         for (const auto& task : tasks) task();
     });
-    while (running_) server.work();
+    while (running_) {
+        server.work();
+        if (server.listeners().tend(monotonic_now())) take_findings(server);
+    }
     server.shut_down();
+}
+
+void Thread::take_findings(Server& server) {
+    const std::lock_guard lock(mutex_);
+    findings_ = server.listeners().findings();
+    findings_time_ = monotonic_now();
+}
+
+Findings Thread::findings() const {
+    constexpr Nanos stuck_after = 10 * second;
+    const std::lock_guard lock(mutex_);
+    Findings found = findings_;
+    if (monotonic_now() - findings_time_ > stuck_after)
+        found.problem("sip", "the SIP thread is stuck; restart iops-control", "systemctl restart iops-control");
+    return found;
 }
 
 void Thread::post(std::function<void()> task) {

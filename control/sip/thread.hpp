@@ -4,6 +4,7 @@
 #include <mutex>
 #include <thread>
 
+#include "common/finding.hpp"
 #include "control/keeper.hpp"
 
 namespace iops::sip {
@@ -19,13 +20,18 @@ public:
     ~Thread() { stop(); }
 
     void stop();
+    /// What stands in the way of SIP. For any thread.
+    [[nodiscard]] Findings findings() const;
 
 private:
     void post(std::function<void()> task);
     void serve(Server& server);
+    void take_findings(Server& server);
 
     Fd doorbell_;
-    std::mutex mutex_;
+    mutable std::mutex mutex_;
+    Findings findings_;
+    Nanos findings_time_ = 0;
     std::vector<std::function<void()>> tasks_;
     Server* server_ = nullptr;  ///< this and `running_` are the thread's own
     bool running_ = true;

@@ -2,6 +2,7 @@
 
 #include <rte_eal.h>
 #include <rte_errno.h>
+#include <rte_log.h>
 
 #include <algorithm>
 
@@ -12,6 +13,22 @@
 #include "common/text.hpp"
 
 namespace iops {
+namespace {
+
+/// Left alone, DPDK writes each message with no level, and a second time to syslog.
+void take_over_log() {
+    const auto write = [](void* /*cookie*/, const char* text, size_t size) {
+        const auto level = static_cast<unsigned>(rte_log_cur_msg_loglevel());
+        log::write(level <= RTE_LOG_ERR       ? log::Level::error
+                   : level == RTE_LOG_WARNING ? log::Level::warning
+                                              : log::Level::info,
+                   std::string(trim({text, size})));
+        return static_cast<ssize_t>(size);
+    };
+    rte_openlog_stream(fopencookie(nullptr, "w", {nullptr, write, nullptr, nullptr}));
+}
+
+}  // namespace
 
 void start_eal(size_t bytes, bool needs_pci, const std::vector<std::string>& extra) {
     const auto given = [&](std::initializer_list<std::string_view> options) {
@@ -46,6 +63,7 @@ void start_eal(size_t bytes, bool needs_pci, const std::vector<std::string>& ext
     pointers.reserve(arguments.size() + 1);
     for (std::string& argument : arguments) pointers.push_back(argument.data());
     pointers.push_back(nullptr);
+    take_over_log();
     if (rte_eal_init(static_cast<int>(arguments.size()), pointers.data()) < 0) {
         throw Error("DPDK did not start ({}) with the arguments: {}", rte_strerror(rte_errno), join(arguments, " "));
     }

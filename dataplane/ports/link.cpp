@@ -19,11 +19,14 @@ void Link::open(unsigned transmit_queues) {
     if (!port_config_.interface.empty()) {
         interface_ = kernel_.link(port_config_.interface);
         if (!interface_) {
-            throw Error(Fault::not_found, "there is no interface {}; `ip link` lists them", port_config_.interface);
+            throw Error(Fault::not_found,
+                        "there is no interface {}; `ip link` lists them. On the core's host, set sgi.attach",
+                        port_config_.interface);
         }
         if (!interface_->is_ethernet) {
-            throw Error("{} is not an Ethernet interface; for a core's TUN, see `iopsctl attach --help`",
-                        interface_->name);
+            throw Error(
+                "{} is not an Ethernet interface; name a core's TUN in sgi.attach, or see `iopsctl attach --help`",
+                interface_->name);
         }
         if (interface_->mtu > max_xdp_mtu) {
             log::warning("{} has an MTU of {}, but AF_XDP carries at most {}", interface_->name, interface_->mtu,
@@ -31,7 +34,7 @@ void Link::open(unsigned transmit_queues) {
         }
         channels_ = channels_of(interface_->name).receive;
     }
-    auto port = std::make_shared<Port>(config_, id_, interface_);
+    auto port = std::make_shared<Port>(config_, id_, interface_, outlet_);
     if (port->transmit_queues() < transmit_queues) {
         throw Error("the {} port has {} queues for {} workers", name(id_), port->transmit_queues(), transmit_queues);
     }
@@ -64,7 +67,9 @@ bool Link::check() {
         return !tap_ || kernel_.link(port_config_.host_tap);
     }
     const std::optional<KernelLink> now = kernel_.link(port_config_.interface);
-    if (!now || now->index != interface_->index || channels_of(now->name).receive != channels_) return false;
+    if (!now || now->index != interface_->index || channels_of(now->name).receive != channels_ ||
+        !port_->xdp()->is_attached())
+        return false;
     interface_ = now;
     set_up(now->up && now->carrier);
     return true;
@@ -87,7 +92,8 @@ int Link::addressed_interface() const {
 
 PortState Link::describe(const Tuning& tuning) {
     PortState state;
-    next_hops_.read(port_ ? addressed_interface() : 0);
+    kernel_side_ = port_ ? addressed_interface() : 0;
+    next_hops_.read(kernel_side_);
     if (!port_) return state;
     if (tap_) tap_->set_rate(tuning.host_rate);
     state.wire = port_;
@@ -103,16 +109,76 @@ PortState Link::describe(const Tuning& tuning) {
     }
     state.udp_offload = port_->device().offloads_udp();
     state.replay = port_config_.device.find("rx_pcap=") != std::string::npos && tuning.rate[index(id_)] == 0;
+    // XDP has done it for an interface. A memif client or a file cannot know a MAC that the driver made up.
+    const std::string& device = port_config_.device;
+    state.checks_mac =
+        !interface_ && (port_config_.mac || !(port_->waits_for_peer() || device.find("rx_pcap=") != std::string::npos));
     if (id_ != PortId::sgi) return state;
+    if (interface_) follow_own_addresses(state.mac);
+    find_gateways(state);
+    return state;
+}
+
+void Link::follow_own_addresses(const Mac& mac) {
+    own_in_pools_.clear();
+    const std::vector<Prefix> pools = config_.pools.all();
+    for (const KernelAddress& each : kernel_.addresses()) {
+        const Prefix own = Prefix::of(each.prefix.address);
+        if (any_contains(pools, own.address) && std::ranges::count(pools, own) == 0) own_in_pools_.push_back(own);
+    }
+    port_->xdp()->follow(mac, kernel_.link(kernel_side_).value_or(KernelLink{}).mac, own_in_pools_);
+}
+
+void Link::find_gateways(PortState& state) {
+    gateway_obstacles_ = {};
     for (const Prefix& pool : config_.pools.ue) {
         const size_t family = index(pool.address.family());
-        if (state.gateway[family]) continue;
-        state.gateway[family] = next_hops_.via_gateway(pool.address);
-        const auto gateway = std::find_if(port_config_.gateways.begin(), port_config_.gateways.end(),
-                                          [&](const Ip& each) { return each.family() == pool.address.family(); });
-        state.address[family] = next_hops_.source_for(gateway != port_config_.gateways.end() ? *gateway : pool.address);
+        if (!state.gateway[family]) {
+            const NextHops::Way way = next_hops_.via_gateway(pool.address);
+            state.gateway[family] = way.next_hop;
+            gateway_obstacles_[family] = way.obstacle;
+        }
+        const auto gateway = std::ranges::find(port_config_.gateways, pool.address.family(), &Ip::family);
+        if (!state.address[family])
+            state.address[family] =
+                next_hops_.source_for(gateway != port_config_.gateways.end() ? *gateway : pool.sample());
     }
-    return state;
+}
+
+std::pair<BearerRoute, std::string> Link::route_for(const SiteNote::Bearer& bearer, const PortState& state) {
+    BearerRoute route{
+        .id = table::BearerId{bearer.id}, .to = bearer.to, .subchannel = bearer.subchannel, .largest = state.largest};
+    std::string obstacle;
+    if (!bearer.interface.empty()) {
+        obstacle = route_into_interface(bearer.interface, route);
+    } else {
+        const NextHops::Way way = next_hops_.toward(bearer.to.address);
+        route.form = bearer.plain_source ? BearerRoute::Form::readdressed : BearerRoute::Form::tunnelled;
+        route.source = bearer.plain_source ? bearer.plain_source : next_hops_.source_for(bearer.to.address);
+        route.next_hop = way.next_hop;
+        obstacle = route.source || !way.obstacle.empty() ? way.obstacle
+                                                         : fmt::format("the {} port has no {} address to send from",
+                                                                       name(id_), name(bearer.to.address.family()));
+    }
+    if (!up_ && !(port_ && port_->waits_for_peer())) obstacle = fmt::format("the {} link is down", name(id_));
+    return {route, obstacle};
+}
+
+std::string Link::route_into_interface(const std::string& name, BearerRoute& route) {
+    route.form = BearerRoute::Form::as_it_came;
+    const std::optional<KernelLink> link = kernel_.link(name);
+    if (!link) return "there is no interface " + name + " on this host";
+    if (!link->up || !link->carrier) return name + (link->up ? " has no carrier" : " is down");
+    route.largest = link->mtu;
+    for (const Prefix& own : kernel_.addresses(link->index)) {
+        if (own.address.family() == route.subchannel.address.family()) route.source = own.address;  // for Maps
+    }
+    try {
+        route.next_hop = outlet_.address_of(link->index);
+    } catch (const Error& error) {
+        return error.what();
+    }
+    return {};
 }
 
 }  // namespace iops

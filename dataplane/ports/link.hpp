@@ -1,6 +1,7 @@
 // Looks after one configured port for the life of the process: opens it, watches it, and reopens it when it is lost.
 #pragma once
 
+#include "common/site_note.hpp"
 #include "dataplane/ports/next_hops.hpp"
 #include "dataplane/ports/port.hpp"
 #include "dataplane/ports/tap.hpp"
@@ -21,6 +22,8 @@ public:
     bool check();
     /// Reads the kernel's addresses and neighbours too, and says what the workers need to know.
     PortState describe(const Tuning& tuning);
+    /// The route for a bearer's copies, less its lane, and why they may not arrive.
+    std::pair<BearerRoute, std::string> route_for(const SiteNote::Bearer& bearer, const PortState& state);
 
     [[nodiscard]] PortId id() const { return id_; }
     [[nodiscard]] const PortConfig& config() const { return port_config_; }
@@ -28,6 +31,13 @@ public:
     [[nodiscard]] const Tap* tap() const { return tap_.get(); }
     [[nodiscard]] NextHops& next_hops() { return next_hops_; }
     [[nodiscard]] const NextHops& next_hops() const { return next_hops_; }
+    /// The kernel's interface that holds our addresses, or 0.
+    [[nodiscard]] int kernel_side() const { return kernel_side_; }
+    /// This host's addresses that lie in a pool. Packets to them stay with its kernel.
+    [[nodiscard]] const std::vector<Prefix>& own_in_pools() const { return own_in_pools_; }
+    /// Why packets of that family may not reach the gateway, or nothing.
+    [[nodiscard]] const std::string& gateway_obstacle(Family family) const { return gateway_obstacles_[index(family)]; }
+    [[nodiscard]] const InterfaceOutlet& outlet() const { return outlet_; }
     [[nodiscard]] bool is_up() const { return up_; }
     [[nodiscard]] uint64_t changes() const { return changes_; }
     [[nodiscard]] uint64_t missed() const { return missed_before_ + (port_ ? port_->missed() : 0); }
@@ -35,6 +45,9 @@ public:
 private:
     void set_up(bool up);
     [[nodiscard]] int addressed_interface() const;
+    void follow_own_addresses(const Mac& mac);
+    void find_gateways(PortState& state);
+    std::string route_into_interface(const std::string& name, BearerRoute& route);
 
     const Config& config_;
     PortId id_;
@@ -45,6 +58,10 @@ private:
     NextHops next_hops_;
     std::optional<KernelLink> interface_;
     unsigned channels_ = 0;
+    int kernel_side_ = 0;
+    std::vector<Prefix> own_in_pools_;
+    std::array<std::string, 2> gateway_obstacles_;
+    InterfaceOutlet outlet_;
     std::shared_ptr<Port> port_;
     std::weak_ptr<Port> closing_;
     std::unique_ptr<Tap> tap_;

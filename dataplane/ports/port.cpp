@@ -41,7 +41,8 @@ int numa_node_of(const std::string& interface) {
 
 }  // namespace
 
-Port::Port(const Config& config, PortId id, const std::optional<KernelLink>& link) : plan_(plan_buffers(config, id)) {
+Port::Port(const Config& config, PortId id, const std::optional<KernelLink>& link, InterfaceOutlet& outlet)
+    : outlet_(outlet), plan_(plan_buffers(config, id)) {
     if (link) {
         open_interface(config, id, *link);
         return;
@@ -80,7 +81,8 @@ void Port::open_interface(const Config& config, PortId id, const KernelLink& lin
         throw Error("{0} has over {1} queues; run `ethtool -L {0} combined {2}`", link.name, unsigned{IOPS_MAX_QUEUES},
                     config.cores.size());
     }
-    xdp_.emplace(link, id == PortId::sgi ? config.pools : Pools{}, id == PortId::sgi, config.port(id)->vlan);
+    xdp_.emplace(link, id == PortId::sgi ? config.pools.all() : std::vector<Prefix>{}, id == PortId::sgi,
+                 config.port(id)->vlan);
     pool_.emplace(plan_, BufferPool::Kind::xdp, numa_node_of(link.name));
     // Every queue gets a socket. The driver counts only combined channels, so any others need a device each.
     const unsigned per_device = channels.combined == channels.receive ? channels.receive : 1;
@@ -110,7 +112,22 @@ unsigned Port::receive(unsigned queue, std::span<rte_mbuf*> frames) {
 }
 
 unsigned Port::transmit(unsigned queue, std::span<rte_mbuf*> frames) {
-    const Queue& to = transmitting_[queue];
+    if (!outlet_.is_in_use()) [[likely]]
+        return send(transmitting_[queue], frames);
+    unsigned sent = 0;
+    while (sent < frames.size()) {
+        const std::span rest = frames.subspan(sent);
+        const bool diverted = InterfaceOutlet::takes(rest.front());
+        const std::span run(rest.begin(), std::ranges::find(rest, !diverted, InterfaceOutlet::takes));
+        if (diverted) outlet_.send(run);
+        const size_t taken = diverted ? run.size() : send(transmitting_[queue], run);
+        sent += static_cast<unsigned>(taken);
+        if (taken < run.size()) break;
+    }
+    return sent;
+}
+
+unsigned Port::send(const Queue& to, std::span<rte_mbuf*> frames) {
     // Vector drivers take a few dozen frames a call, however much room they have.
     unsigned sent = 0;
     while (sent < frames.size()) {

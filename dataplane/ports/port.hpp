@@ -3,6 +3,7 @@
 
 #include "dataplane/ports/buffer_pool.hpp"
 #include "dataplane/ports/device.hpp"
+#include "dataplane/ports/interface_outlet.hpp"
 #include "dataplane/ports/xdp.hpp"
 #include "dataplane/wire.hpp"
 
@@ -11,7 +12,7 @@ namespace iops {
 class Port final : public Wire {
 public:
     /// Opens and starts it. `link` is the kernel's interface, for a port that has `interface`. Throws Error.
-    Port(const Config& config, PortId id, const std::optional<KernelLink>& link);
+    Port(const Config& config, PortId id, const std::optional<KernelLink>& link, InterfaceOutlet& outlet);
 
     [[nodiscard]] unsigned receive_queues() const override { return static_cast<unsigned>(receiving_.size()); }
     unsigned receive(unsigned queue, std::span<rte_mbuf*> frames) override;
@@ -23,6 +24,8 @@ public:
 
     [[nodiscard]] unsigned transmit_queues() const { return static_cast<unsigned>(transmitting_.size()); }
     [[nodiscard]] const Device& device() const { return *devices_.front(); }
+    /// Null for a `device`.
+    [[nodiscard]] XdpProgram* xdp() { return xdp_ ? &*xdp_ : nullptr; }
     [[nodiscard]] unsigned largest_packet() const { return plan_.largest_packet; }
     /// A memif link is down until a client comes, which is no fault.
     [[nodiscard]] bool waits_for_peer() const { return is_memif_; }
@@ -38,7 +41,9 @@ private:
     void open_device(const PortConfig& config, Device::Wishes wishes);
     void open_interface(const Config& config, PortId id, const KernelLink& link);
     void add(std::unique_ptr<Device> device, const Device::Wishes& wishes);
+    static unsigned send(const Queue& to, std::span<rte_mbuf*> frames);
 
+    InterfaceOutlet& outlet_;
     BufferPlan plan_;
     std::optional<BufferPool> pool_;
     std::optional<XdpProgram> xdp_;

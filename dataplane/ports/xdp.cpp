@@ -23,10 +23,10 @@ Fd attach(int program, int interface, unsigned mode) {
 
 }  // namespace
 
-XdpProgram::XdpProgram(const KernelLink& link, const Pools& pools, bool takes_groups, uint16_t vlan)
-    : object_(
-          bpf_image::xdp(), pools,
-          {.takes_groups = takes_groups ? 1U : 0U, .vlan = vlan, .tun_index = 0, .link_index = 0, .to_forwarder = {}}) {
+XdpProgram::XdpProgram(const KernelLink& link, const std::vector<Prefix>& pools, bool takes_groups, uint16_t vlan)
+    : object_(bpf_image::xdp()), settings_{takes_groups ? 1U : 0U, vlan, {}} {
+    for (const Prefix& pool : pools) object_.mark(pool, IOPS_POOL);
+    follow(link.mac, link.mac, {});
     const int program = object_.program_fd("iops_take");
     attachment_ = attach(program, link.index, XDP_FLAGS_DRV_MODE);
     if (!attachment_ && errno != EBUSY && errno != EEXIST) {
@@ -41,12 +41,28 @@ XdpProgram::XdpProgram(const KernelLink& link, const Pools& pools, bool takes_gr
     if (!attachment_) throw system_failure("cannot attach the XDP program to {}", link.name);
     if (!takes_groups) return;
 
-    // Nobody joins the groups, so the NIC must pass all multicast. The request lasts as long as the socket.
+    // A NIC may have room for fewer MACs than there are groups, so it must pass all multicast. The request lasts as
+    // long as the socket.
     all_multicast_ = Fd(socket(AF_PACKET, SOCK_RAW | SOCK_CLOEXEC, 0));
     const packet_mreq request{.mr_ifindex = link.index, .mr_type = PACKET_MR_ALLMULTI, .mr_alen = 0, .mr_address = {}};
     if (setsockopt(all_multicast_.get(), SOL_PACKET, PACKET_ADD_MEMBERSHIP, &request, sizeof request) != 0) {
         log::warning("{} takes no multicast ({}), so group packets may never arrive", link.name, errno_text());
     }
+}
+
+void XdpProgram::follow(const Mac& mac, const Mac& vlan_mac, const std::vector<Prefix>& own_addresses) {
+    std::memcpy(settings_.macs[0], mac.bytes.data(), mac.bytes.size());
+    std::memcpy(settings_.macs[1], vlan_mac.bytes.data(), mac.bytes.size());
+    object_.set(settings_);
+    if (own_addresses == own_addresses_) return;
+    for (const Prefix& old : std::exchange(own_addresses_, own_addresses)) object_.unmark(old);
+    for (const Prefix& own : own_addresses) object_.mark(own, IOPS_HOST);
+}
+
+bool XdpProgram::is_attached() const {
+    bpf_link_info info{};
+    uint32_t size = sizeof info;
+    return bpf_obj_get_info_by_fd(attachment_.get(), &info, &size) != 0 || info.xdp.ifindex != 0;
 }
 
 void XdpProgram::add_socket(unsigned queue, int socket) const {

@@ -1,6 +1,8 @@
 // Looking an address up in one level of an index.
 #pragma once
 
+#include <algorithm>
+
 #include "dataplane/table/layout.hpp"
 #include "dataplane/table/match.hpp"
 
@@ -42,6 +44,11 @@ public:
     }
     [[nodiscard]] uint32_t find(Address key) const { return search(*this, home(key), key); }
 
+    [[nodiscard]] bool is_empty() const {
+        const auto is_used = [](const auto& value) { return value.load(std::memory_order_relaxed) != 0; };
+        return std::none_of(buckets_, buckets_ + count_,
+                            [&](const Bucket& each) { return std::ranges::any_of(each.values, is_used); });
+    }
     /// Calls `visit(key, value)` for every entry.
     template <class Visit>
     void for_each(Visit visit) const {

@@ -1,6 +1,6 @@
 // The shared table's format, and the protocol by which one writer and many readers use it.
 //
-//     Header | normal map | user indexes, IPv4 and IPv6 | group indexes, IPv4 and IPv6 | heap of records
+//     Header | normal maps | user indexes, IPv4 and IPv6 | group indexes, IPv4 and IPv6 | heap of records
 //
 // Nothing in it is a pointer. Every change becomes visible through one aligned store, so a writer that dies
 // between any two stores leaves a table that readers can use and the next writer can take over.
@@ -28,8 +28,11 @@
 namespace iops::table {
 
 inline constexpr uint64_t magic = 0x4c42'5453'504f'49ULL;  // "IOPSTBL"
-/// Raised with any change to this file that an older reader would misread.
-inline constexpr uint32_t format_version = 1;
+/// Any change to this file that an older reader would misread takes a new format version. In version 1 the user index
+/// holds whole IPv6 addresses. In version 2 it holds their /64s, and a normal map for those follows IPv4's.
+constexpr uint32_t format_version(Ipv6Owner owner) {
+    return owner == Ipv6Owner::prefix ? 2 : 1;
+}
 
 inline constexpr size_t line_bytes = 64;
 inline constexpr size_t header_bytes = 65536;  ///< a whole number of pages on every CPU
@@ -212,6 +215,10 @@ struct Header {
     std::atomic<uint32_t> raises;
     /// The reader in slot N holds a lock on byte N of the file, which the kernel frees when it dies.
     std::array<ReaderSlot, max_readers> readers;
+
+    [[nodiscard]] Ipv6Owner ipv6_owner() const {
+        return version == format_version(Ipv6Owner::prefix) ? Ipv6Owner::prefix : Ipv6Owner::address;
+    }
 };
 static_assert(sizeof(Header) <= header_bytes && std::atomic<uint64_t>::is_always_lock_free);
 

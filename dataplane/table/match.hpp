@@ -3,9 +3,9 @@
 // `slot` returns a slot that may hold the key. The caller confirms it, so a comparison that races with the writer,
 // or finds nothing, does no harm.
 //
-// `has_normal`, IPv6's counterpart of the normal map, says whether the bucket holds the key as a user in the normal
-// class. It reads the values before the keys. x86 keeps loads in order and never tears an aligned word, so the vector
-// forms need only stop the compiler from reordering them.
+// `has_normal`, which stands in for the normal map with whole IPv6 addresses, says whether the bucket holds the key as
+// a user in the normal class. It reads the values before the keys. x86 keeps loads in order and never tears an aligned
+// word, so the vector forms need only stop the compiler from reordering them.
 #pragma once
 
 #if defined(__x86_64__)

@@ -17,6 +17,7 @@ public:
         auto [slot, lock] = segment_->claim_reader_slot();
         lock_ = std::move(lock);
         header_ = &segment_->header();
+        ipv6_owner_ = header_->ipv6_owner();
         announced_ = &header_->readers[slot].epoch;
         announced_->store(0, std::memory_order_release);
     }
@@ -51,8 +52,20 @@ public:
     [[nodiscard]] Index<Address> groups() const {
         return header_ != nullptr ? current<Address>(header_->groups) : Index<Address>{};
     }
-    /// Only when `has_table`.
-    [[nodiscard]] NormalMap normal_map() const { return NormalMap(segment_->base() + header_bytes); }
+    /// What the user index holds for a handset that has this address.
+    template <class Address>
+    [[nodiscard]] Address key_of(Address address) const {
+        return handset_key(address, ipv6_owner_);
+    }
+    template <class Address>
+    [[nodiscard]] bool has_normal_map() const {
+        return family_of<Address> == Family::v4 || ipv6_owner_ == Ipv6Owner::prefix;
+    }
+    /// Only when `has_table`. It may be read only when `has_normal_map`.
+    template <class Address>
+    [[nodiscard]] NormalMap<Address> normal_map() const {
+        return NormalMap<Address>(*header_);
+    }
     [[nodiscard]] bool has_table() const { return header_ != nullptr; }
     /// The record that a value from the group index names.
     [[nodiscard]] const Group* record(uint32_t value) const {
@@ -61,7 +74,7 @@ public:
 
     template <class Address>
     [[nodiscard]] UserValue user(Address address) const {
-        return {users<Address>().find(address)};
+        return {users<Address>().find(key_of(address))};
     }
     template <class Address>
     [[nodiscard]] const Group* group(Address address) const {
@@ -89,6 +102,7 @@ private:
     Header* header_ = nullptr;
     std::atomic<uint64_t>* announced_ = nullptr;
     uint64_t epoch_ = 0;
+    Ipv6Owner ipv6_owner_ = Ipv6Owner::address;
 };
 
 /// The position of the first of the sorted `members` that is not below `address`. It takes no branch on the data.
@@ -102,10 +116,21 @@ size_t lower_bound(std::span<const Address> members, Address address) {
     return first + static_cast<size_t>(members[first] < address);
 }
 
+/// A group's sorted members, on either side of one handset.
 template <class Address>
-bool contains(std::span<const Address> members, Address address) {
-    const size_t at = lower_bound(members, address);
-    return at < members.size() && members[at] == address;
+struct Around {
+    std::span<const Address> below;
+    std::span<const Address> above;
+    bool is_member;
+};
+
+/// The handset may be listed at another of its addresses than `address`.
+template <class Address>
+Around<Address> around(const Reader& reader, std::span<const Address> members, Address address) {
+    const Address key = reader.key_of(address);
+    const size_t at = lower_bound(members, key);
+    const bool is_member = at < members.size() && reader.key_of(members[at]) == key;
+    return {members.first(at), members.subspan(at + (is_member ? 1 : 0)), is_member};
 }
 
 }  // namespace iops::table

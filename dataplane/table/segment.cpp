@@ -46,10 +46,12 @@ void plan_index(IndexHeader& index, uint64_t entries, uint64_t& offset) {
     }
 }
 
-/// Fills in the geometry, which follows from the capacity alone.
-void plan(Header& header, const Capacity& capacity) {
+/// Fills in the format version, and the geometry that follows from it and the capacity.
+void plan(Header& header, const Capacity& capacity, Ipv6Owner owner) {
+    header.version = format_version(owner);
     header.normal_map_pages = 8 + capacity.users / 8192;
-    uint64_t offset = header_bytes + NormalMap::bytes_for(header.normal_map_pages);
+    uint64_t offset = header_bytes + NormalMap<Ip4>::bytes_for(header.normal_map_pages);
+    if (owner == Ipv6Owner::prefix) offset += NormalMap<Ip6>::bytes_for(header.normal_map_pages);
     plan_index<Ip4>(header.users[0], capacity.users, offset);
     plan_index<Ip6>(header.users[1], capacity.users, offset);
     plan_index<Ip4>(header.groups[0], capacity.groups, offset);
@@ -68,13 +70,11 @@ bool same_geometry(const std::array<IndexHeader, 2>& found, const std::array<Ind
 
 void check_header(const Header& header, size_t bytes, const std::string& path) {
     if (header.magic != magic) throw Refused(path + " is not a table");
-    if (header.version != format_version) {
-        throw Refused(path + " has format version " + std::to_string(header.version) + ", not " +
-                      std::to_string(format_version));
-    }
+    if (header.version != format_version(header.ipv6_owner()))
+        throw Refused(path + " has format version " + std::to_string(header.version) + ", which is unknown here");
     if (header.boot_id != this_boot()) throw Refused(path + " is left from before the machine restarted");
     Header planned{};
-    plan(planned, header.capacity);
+    plan(planned, header.capacity, header.ipv6_owner());
     if (header.bytes != bytes || planned.bytes != bytes || header.heap_offset != planned.heap_offset ||
         header.normal_map_pages != planned.normal_map_pages || !same_geometry(header.users, planned.users) ||
         !same_geometry(header.groups, planned.groups)) {
@@ -88,18 +88,14 @@ flock byte_lock(unsigned slot) {
 
 }  // namespace
 
-uint64_t table_bytes(const Capacity& capacity) {
-    Header header{};
-    plan(header, capacity);
-    return header.bytes;
-}
-
-std::shared_ptr<Segment> Segment::create(const std::string& path, const Capacity& capacity) {
+std::shared_ptr<Segment> Segment::create(const std::string& path, const Capacity& capacity, Ipv6Owner owner) {
     unlink(path.c_str());
     Fd file(::open(path.c_str(), O_RDWR | O_CREAT | O_EXCL | O_CLOEXEC, 0660));
     if (!file || fchmod(file.get(), 0660) != 0) throw refused_by_system("cannot create " + path);
     // Claim the space now: a full file system would otherwise show up later, as SIGBUS.
-    const uint64_t bytes = table_bytes(capacity);
+    Header planned{};
+    plan(planned, capacity, owner);
+    const uint64_t bytes = planned.bytes;
     errno = posix_fallocate(file.get(), 0, static_cast<off_t>(bytes));
     if (errno != 0) {
         const Refused failure = refused_by_system("cannot make " + path + " " + std::to_string(bytes) + " bytes long");
@@ -109,9 +105,8 @@ std::shared_ptr<Segment> Segment::create(const std::string& path, const Capacity
     auto segment = std::make_shared<Segment>(std::move(file), bytes);
     madvise(segment->base_, bytes, madvise_collapse);  // huge pages on tmpfs, where the kernel allows
     Header& header = segment->header();
-    plan(header, capacity);
+    plan(header, capacity, owner);
     header.boot_id = this_boot();
-    header.version = format_version;
     header.epoch = 1;
     header.magic = magic;
     return segment;

@@ -22,7 +22,8 @@ public:
     enum class Access { read, write };
 
     /// Makes an empty table, replacing any file at `path`.
-    static std::shared_ptr<Segment> create(const std::string& path, const Capacity& capacity);
+    static std::shared_ptr<Segment> create(const std::string& path, const Capacity& capacity,
+                                           Ipv6Owner owner = Ipv6Owner::address);
     /// Nothing when there is no file. Refused when it is not a whole table of this format and this boot.
     static std::shared_ptr<Segment> open(const std::string& path, Access access);
 
@@ -50,8 +51,5 @@ private:
     uint8_t* base_ = nullptr;
     size_t bytes_;
 };
-
-/// The size of the file for that capacity.
-uint64_t table_bytes(const Capacity& capacity);
 
 }  // namespace iops::table

@@ -102,7 +102,8 @@ Writer::Writer(std::shared_ptr<Segment> segment, Options options)
       users_{{segment_->base(), header_.users[0], options_.step}, {segment_->base(), header_.users[1], options_.step}},
       groups_{{segment_->base(), header_.groups[0], options_.step},
               {segment_->base(), header_.groups[1], options_.step}},
-      normal_map_(segment_->base() + header_bytes, header_.normal_map_pages) {
+      normal_addresses_(header_) {
+    if (header_.ipv6_owner() == Ipv6Owner::prefix) normal_prefixes_.emplace(header_);
     recover();
 }
 
@@ -118,7 +119,7 @@ void Writer::recover() {
         live.push_back(run_at(line));
         require(live.back().lines != 0 && live.back().lines <= heap_end - line);
     };
-    require(normal_map_.is_sound());
+    require(normal_addresses_.is_sound() && (!normal_prefixes_ || normal_prefixes_->is_sound()));
     std::vector<Tag> user_tags;
     std::vector<Tag> group_tags;
     users_.for_each([&](Ip, uint32_t value) {
@@ -302,7 +303,7 @@ void Writer::publish(const Changes& changes, const std::vector<Draft>& drafts) {
 
 void Writer::publish_user(const Ip& address, std::optional<Priority> priority) {
     const UserValue old{users_.find(address)};
-    if (address.is_v4() && priority != Priority::normal) normal_map_.clear(address.as<Ip4>());
+    if (priority != Priority::normal) mark_normal(address, false);
     options_.step();
     if (!priority && old) {
         user_tags_.give_back(old.tag());
@@ -310,7 +311,16 @@ void Writer::publish_user(const Ip& address, std::optional<Priority> priority) {
     } else if (priority && (!old || old.priority() != *priority)) {
         users_.put(address, UserValue::of(old ? old.tag() : user_tags_.take(), *priority).bits);
     }
-    if (address.is_v4() && priority == Priority::normal) normal_map_.set(address.as<Ip4>());
+    if (priority == Priority::normal) mark_normal(address, true);
+}
+
+void Writer::mark_normal(const Ip& address, bool is_normal) {
+    const auto mark = [&](auto& map, auto key) { is_normal ? map.set(key) : map.clear(key); };
+    if (address.is_v4()) {
+        mark(normal_addresses_, address.as<Ip4>());
+    } else if (normal_prefixes_) {
+        mark(*normal_prefixes_, address.as<Ip6>());
+    }
 }
 
 void Writer::retire(uint32_t line) {

@@ -14,7 +14,7 @@
 namespace iops::table {
 
 struct UserChange {
-    Ip address;
+    Ip address;                        ///< as `handset_key` gives it
     std::optional<Priority> priority;  ///< nothing: remove the address
 };
 
@@ -61,6 +61,7 @@ public:
     /// The addresses now in the table, for a new writer to compare with what it knows.
     [[nodiscard]] std::vector<Ip> user_addresses() const;
     [[nodiscard]] std::vector<Ip> group_addresses() const;
+    [[nodiscard]] uint64_t table_bytes() const { return header_.bytes; }
     [[nodiscard]] uint64_t heap_bytes_used() const { return live_lines_ * line_bytes; }
 
 private:
@@ -113,6 +114,7 @@ private:
     void publish(const Changes& changes, const std::vector<Draft>& drafts);
     [[nodiscard]] bool raises_a_class(const Changes& changes) const;
     void publish_user(const Ip& address, std::optional<Priority> priority);
+    void mark_normal(const Ip& address, bool is_normal);
     void retire(uint32_t line);
     uint64_t reclaim();
     bool wait_until(const std::function<bool(uint64_t oldest_reader)>& ready);
@@ -122,7 +124,8 @@ private:
     Options options_;
     Indexes users_;
     Indexes groups_;
-    NormalMapWriter normal_map_;
+    NormalMapWriter<Ip4> normal_addresses_;
+    std::optional<NormalMapWriter<Ip6>> normal_prefixes_;
     Tags user_tags_;
     Tags group_tags_;
     Heap heap_;

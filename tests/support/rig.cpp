@@ -75,8 +75,8 @@ Rig::Rig(const Options& options)
           fmt::format("dataplane.max_users = {}\n{}[sgi]\nue_pools = ['10.32.0.0/11', 'fd00:45::/48']\n{}",
                       options.max_users, options.second_port ? "mb2u.interface = 'second'\n" : "", options.toml),
           "rig.toml")),
-      segment_(
-          table::Segment::create(scratch_ / "table", {config_.max_users, config_.max_groups, config_.group_memory})),
+      segment_(table::Segment::create(scratch_ / "table", {config_.max_users, config_.max_groups, config_.group_memory},
+                                      config_.pools.ipv6_owner)),
       writer_(segment_, {}) {
     Site site;
     site.tuning = config_.tuning;
@@ -132,9 +132,11 @@ void Rig::publish() {
             const auto lane =
                 static_cast<Lane>(bearer.rate != 0 ? port_count + site.bearers.size() : index(site.bearer_port));
             if (bearer.rate != 0) site.lane_rates.at(lane) = bearer.rate;
-            site.bearers.push_back({table::BearerId{bearer.id}, bearer.to,
-                                    bearer.plain_source.value_or(own_address.at(index(bearer.to.address.family()))),
-                                    gateway_mac, lane, bearer.subchannel, bearer.plain_source.has_value()});
+            site.bearers.push_back(
+                {table::BearerId{bearer.id}, bearer.to,
+                 bearer.plain_source.value_or(own_address.at(index(bearer.to.address.family()))), gateway_mac, lane,
+                 bearer.subchannel,
+                 bearer.plain_source ? BearerRoute::Form::readdressed : BearerRoute::Form::tunnelled});
         }
     });
 }

@@ -130,7 +130,7 @@ TEST_F(Table, NormalMapHoldsOnlyNormalUsersAndRunningOutOfPagesIsHarmless) {
     for (uint32_t i = 0; i < 100; i++) scattered.push_back(nth(first_v4, i << 16U));
     writer->apply(users(scattered));
     EXPECT_EQ(count_found(scattered), 100U);
-    const auto mapped = [&](const Ip& address) { return reader->normal_map().has(address.as<Ip4>()); };
+    const auto mapped = [&](const Ip& address) { return reader->normal_map<Ip4>().has(address.as<Ip4>()); };
     EXPECT_TRUE(mapped(scattered[0]) && mapped(scattered[1]));
     EXPECT_FALSE(mapped(nth(scattered[0], 1)) || mapped(scattered[99]));
     writer->apply(users({scattered[0]}, Priority::imminent_peril));

@@ -1,165 +1,175 @@
-// `iopsctl attach` and `detach`: puts bpf/steer.c on a core's TUN and on the link to the forwarder.
-#include <bpf/libbpf.h>
+// `iopsctl attach` and `detach`.
+#include <sys/prctl.h>
+#include <systemd/sd-daemon.h>
 
-#include <cstring>
-#include <thread>
-
-#include "common/bpf_object.hpp"
-#include "common/kernel_net.hpp"
+#include "common/event_loop.hpp"
+#include "common/log.hpp"
+#include "common/steering/attachment.hpp"
 #include "common/text.hpp"
 #include "tools/iopsctl/host.hpp"
+#include "tools/iopsctl/masquerade.hpp"
 
 namespace iops::ctl {
 namespace {
 
-/// Ours among an interface's tc filters. The handle is the TUN's index, so that one link can serve several.
-constexpr uint32_t filter_priority = 0x105;
-constexpr std::string_view core_end_suffix = "-core";
+/// A core's unit counts as started a moment before its TUN is there.
+constexpr Nanos patience = 5 * second;
+constexpr Nanos follow_period = 250 * millisecond;
 
-class Filter {
-public:
-    Filter(int interface, int tun) {
-        std::memset(&hook_, 0, sizeof hook_);  // libbpf refuses padding that is not zero
-        std::memset(&options_, 0, sizeof options_);
-        hook_.sz = sizeof hook_;
-        hook_.ifindex = interface;
-        hook_.attach_point = BPF_TC_INGRESS;
-        options_.sz = sizeof options_;
-        options_.handle = static_cast<uint32_t>(tun);
-        options_.priority = filter_priority;
-    }
-
-    void attach(int program) {
-        bpf_tc_hook_create(&hook_);  // it may be there already
-        options_.prog_fd = program;
-        options_.flags = BPF_TC_F_REPLACE;
-        if (const int result = bpf_tc_attach(&hook_, &options_); result != 0)
-            throw Error("cannot add a tc filter: {}", errno_text(-result));
-    }
-    /// False when it was not there.
-    bool detach() { return bpf_tc_detach(&hook_, &options_) == 0; }
-
-private:
-    bpf_tc_hook hook_;
-    bpf_tc_opts options_;
-};
-
-KernelLink existing_link(const KernelNet& kernel, const std::string& name) {
-    const std::optional<KernelLink> link = kernel.link(name);
-    if (!link) throw Error("there is no interface {} on this host; `ip link` lists them", quote(name));
-    return *link;
+bool looks_like_mac(const std::string& text) {
+    return text.size() == 17 && text.find("::") == std::string::npos && std::ranges::count(text, ':') == 5;
 }
 
-Mac forwarder_mac(const KernelNet& kernel, const KernelLink& via, const std::string& forwarder) {
-    if (forwarder.size() == 17 && forwarder.find("::") == std::string::npos &&
-        std::count(forwarder.begin(), forwarder.end(), ':') == 5) {
-        return Mac::parse(forwarder);
+steering::Wish read_wish(Shell& shell, Json& params) {
+    if (params.contains("via") != params.contains("forwarder")) throw Error("--via and --forwarder go together");
+    steering::Wish wish;
+    wish.is_remote = params.contains("via");
+    for (const Json& name : params["tuns"]) {
+        if (std::ranges::count(wish.tuns, name.get<std::string>()) == 0)
+            wish.tuns.push_back(require_interface_name(name));
     }
-    const Ip address = Ip::parse(forwarder);
-    for (int tries = 0; tries < 60; tries++) {
-        if (const std::optional<Mac> mac = kernel.neighbours(via.index)[address].mac) return *mac;
-        kernel.solicit(via.index, address, std::nullopt);
-        std::this_thread::sleep_for(std::chrono::milliseconds(50));
+    if (!wish.is_remote || !params.contains("pools")) {
+        const Config config = load_config(config_path(params, running_status(shell)));
+        wish.interface = config.sgi.interface;
+        if (!params.contains("pools")) wish.pools = config.pools.all();
     }
-    throw Error("{} does not answer on {}; start the forwarder, or give its MAC to --forwarder", forwarder, via.name);
+    for (const Json& pool : params["pools"]) wish.pools.push_back(Prefix::parse(pool.get<std::string>()).subnet());
+    if (wish.tuns.size() > max_tuns || wish.pools.size() > 4 * max_pools)
+        throw Error(Fault::limit, "the limit is {} TUNs and {} pools", max_tuns, 4 * max_pools);
+    if (!wish.is_remote) return wish;
+    wish.interface = require_interface_name(params["via"]);
+    if (const std::string forwarder = params["forwarder"]; looks_like_mac(forwarder)) {
+        wish.forwarder_mac = Mac::parse(forwarder);
+    } else {
+        wish.forwarder_address = Ip::parse(forwarder);
+    }
+    return wish;
 }
 
-void set_sysctl(const std::string& interface, const char* key, int value) {
-    std::ofstream("/proc/sys/net/ipv4/conf/" + interface + "/" + key) << value;
+/// Waits for each TUN and its address. Throws Error for one that cannot carry a call, before anything is changed.
+void await_tuns(const KernelNet& kernel, const steering::Wish& wish) {
+    const KernelEvents events(KernelEvents::Of::everything);
+    const Nanos deadline = monotonic_now() + patience;
+    for (const std::string& name : wish.tuns) {
+        const auto is_ready = [&] {
+            const std::optional<KernelLink> tun = kernel.link(name);
+            return tun && (tun->is_ethernet || (tun->up && !kernel.addresses(tun->index).empty()));
+        };
+        for (; !is_ready() && monotonic_now() < deadline; events.take()) Interruption::wait(events.fd(), follow_period);
+        // A core adds its addresses one by one.
+        while (monotonic_now() < deadline && Interruption::wait(events.fd(), 30 * millisecond)) events.take();
+        if (!kernel.link(name)) throw Error("there is no interface {} on this host; `ip link` lists them", quote(name));
+        Findings found;
+        if (const auto tun = steering::find_tun(kernel, name, found))
+            steering::Plan(kernel, *tun, *tun, wish.pools).check_pools(wish.pools, found);
+        if (!found.problems().empty()) throw Error("{}", join(found.problems(), "; "));
+    }
 }
 
-/// Makes the veth pair whose one end is the forwarder's interface. Returns the core's end and the other's MAC.
-std::pair<KernelLink, Mac> make_local_link(const KernelNet& kernel, const Config& config, unsigned mtu) {
-    const std::string& own_end = config.sgi.interface;
-    const std::string core_end = own_end + std::string(core_end_suffix);
-    if (own_end.empty() || core_end.size() > 15 || (kernel.link(own_end) && !kernel.link(core_end))) {
-        throw Error(
-            "for a forwarder on this host, set sgi.interface to a new, short name like \"iops0\" in {}; "
-            "for one on the next host, give --via and --forwarder",
-            config.path);
+int attach_once(const Shell& shell, const KernelNet& kernel, const steering::Wish& wish) {
+    await_tuns(kernel, wish);
+    steering::Attachment attachment(kernel, wish, {});
+    const KernelLink link = attachment.prepare_link();
+    Findings found = attachment.tend();
+    for (const Nanos deadline = monotonic_now() + patience; wish.is_remote && !attachment.wish().forwarder_mac;
+         found = attachment.tend()) {
+        if (monotonic_now() > deadline) throw Error("{}", join(found.problems(), "; "));
+        Interruption::wait(-1, 50 * millisecond);
     }
-    if (!kernel.link(own_end)) kernel.add_veth_pair(own_end, core_end);
-    // Setting each MAC to itself stops udev from choosing another afterwards.
-    for (const std::string& end : {own_end, core_end}) {
-        const KernelLink link = existing_link(kernel, end);
-        kernel.bring_up(link.index, link.mac, std::max(mtu, default_mtu));
-        stop_checksum_offload(end);
+    // The core may yet start on a TUN that is ready for it, so only a filter that is not in place is a failure.
+    for (const Finding& each : found) {
+        if (each.check == "filter") throw Error("{}", each.text);
     }
-    // Bearer copies come in by this end, from an address that is this host's own.
-    set_sysctl(core_end, "accept_local", 1);
-    set_sysctl(core_end, "rp_filter", 2);
-    return {existing_link(kernel, core_end), existing_link(kernel, own_end).mac};
+    found.add(find_masquerading(kernel, wish));
+
+    const Mac forwarder = attachment.wish().forwarder_mac.value_or(kernel.link(link.peer).value_or(KernelLink{}).mac);
+    if (shell.json) {
+        fmt::print("{}\n", to_line({{"tun", wish.tuns.front()},
+                                    {"tuns", wish.tuns},
+                                    {"via", link.name},
+                                    {"forwarder", forwarder.text()},
+                                    {"findings", found.to_json()}}));
+        return 0;
+    }
+    fmt::print("calls from {} now go by {} to the forwarder at {}\n", join(wish.tuns, " and "), link.name,
+               forwarder.text());
+    for (const Finding& each : found) fmt::print(stderr, "warning: {}\n  run: {}\n", each.text, each.fix);
+    return 0;
 }
 
+int follow(const KernelNet& kernel, const steering::Wish& wish) {
+    EventLoop loop;
+    loop.stop_on_signals();
+    const KernelEvents events(KernelEvents::Of::everything);
+    steering::Attachment attachment(kernel, wish, steering::Owner::self());
+    if (!wish.is_remote) attachment.prepare_link();
+    Findings shown;
+    Findings masquerading;
+    Nanos next_probe = 0;
+    const auto tend = [&] {
+        events.take();
+        Findings found = attachment.tend();
+        if (!found.problems().empty()) {
+            next_probe = 0;
+        } else if (monotonic_now() >= next_probe) {
+            masquerading = find_masquerading(kernel, wish);
+            next_probe = monotonic_now() + 60 * second;
+        }
+        found.add(masquerading);
+        for (Finding& each : found) each.text += " (run: " + each.fix + ")";
+        const std::vector<std::string> problems = found.problems();
+        sd_notifyf(0, "READY=1\nSTATUS=%s",
+                   problems.empty() ? "Calls go to the forwarder" : problems.front().c_str());  // NOLINT(*-vararg)
+        shown.log_changes(std::move(found));
+    };
+    tend();
+    loop.watch(events.fd(), tend);
+    loop.every(follow_period, tend);
+    loop.run();
+    return 0;
+}
+
+/// A unit runs these commands as a user with CAP_NET_ADMIN.
 void require_root(const char* command) {
-    if (geteuid() != 0) throw Error("{0} changes the host's network, so it needs root: sudo iopsctl {0} ...", command);
+    constexpr unsigned long cap_net_admin = 12;
+    if (geteuid() != 0 && prctl(PR_CAP_AMBIENT, PR_CAP_AMBIENT_IS_SET, cap_net_admin, 0, 0) != 1)  // NOLINT(*-vararg)
+        throw Error("{0} changes the host's network, so it needs root: sudo iopsctl {0} ...", command);
 }
 
 }  // namespace
 
 int run_attach(Shell& shell, const Command& /*command*/, Json params) {
     require_root("attach");
+    const steering::Wish wish = read_wish(shell, params);
     const KernelNet kernel;
-    const KernelLink tun = existing_link(kernel, params["tun"]);
-    if (tun.is_ethernet)
-        throw Error("{} is an Ethernet interface, not a TUN; a core with one needs only routes", tun.name);
-    if (params.contains("via") != params.contains("forwarder")) throw Error("--via and --forwarder go together");
-
-    Config config;
-    if (!params.contains("via") || !params.contains("pools"))
-        config = load_config(config_path(params, running_status(shell)));
-    if (params.contains("pools")) config.pools = {};
-    for (const Json& pool : params["pools"]) config.pools.ue.push_back(Prefix::parse(pool.get<std::string>()));
-
-    KernelLink link;
-    Mac forwarder;
-    if (params.contains("via")) {
-        link = existing_link(kernel, params["via"]);
-        if (!link.is_ethernet) throw Error("{} is not an Ethernet interface", link.name);
-        forwarder = forwarder_mac(kernel, link, params["forwarder"]);
-    } else {
-        std::tie(link, forwarder) = make_local_link(kernel, config, tun.mtu);
-    }
-
-    iops_settings settings{.takes_groups = 1,
-                           .vlan = 0,
-                           .tun_index = static_cast<uint32_t>(tun.index),
-                           .link_index = static_cast<uint32_t>(link.index),
-                           .to_forwarder = {}};
-    std::copy(link.mac.bytes.begin(), link.mac.bytes.end(),
-              std::copy(forwarder.bytes.begin(), forwarder.bytes.end(), settings.to_forwarder));
-    const BpfObject steer(bpf_image::steer(), config.pools, settings);
-    // The core's own address usually lies in the pool, and must stay reachable.
-    for (const Prefix& own : kernel.addresses(tun.index))
-        steer.mark({own.address, own.address.is_v4() ? 32U : 128U}, false);
-    // A core that restarted has a new TUN. The filter for the old one would send our output nowhere.
-    for (const uint32_t handle : kernel.filter_handles(link.index, filter_priority)) {
-        if (!kernel.link(static_cast<int>(handle))) Filter(link.index, static_cast<int>(handle)).detach();
-    }
-    Filter(link.index, tun.index).attach(steer.program_fd("iops_downlink"));
-    Filter(tun.index, tun.index).attach(steer.program_fd("iops_uplink"));
-    fmt::print("{}\n", shell.json ? to_line({{"tun", tun.name}, {"via", link.name}, {"forwarder", forwarder.text()}})
-                                  : fmt::format("calls from {} now go by {} to the forwarder at {}", tun.name,
-                                                link.name, forwarder.text()));
-    return 0;
+    return params.contains("follow") ? follow(kernel, wish) : attach_once(shell, kernel, wish);
 }
 
-int run_detach(Shell& shell, const Command& /*command*/, Json params) {
+int run_detach(Shell& shell, const Command& command, Json params) {
+    if (params.size() != 1) throw Error(Fault::request, "give a TUN, --orphans or --all; type: {}", command.usage());
     require_root("detach");
-    libbpf_set_print(nullptr);
     const KernelNet kernel;
-    const KernelLink tun = existing_link(kernel, params["tun"]);
-    bool was_attached = false;
-    for (const KernelLink& link : kernel.links()) {
-        if (!Filter(link.index, tun.index).detach()) continue;
-        was_attached = true;
-        if (link.kind == "veth" && link.peer != 0 && link.name.ends_with(core_end_suffix) &&
-            kernel.filter_handles(link.index, filter_priority).empty()) {
-            kernel.remove_link(link.index);
-        }
+    const std::string tun = params.value("tun", "");
+    steering::Owner follower;
+    const bool was_attached = steering::detach(kernel, [&](const steering::Label& label) {
+        const bool is_chosen = params.contains("all") ||
+                               (params.contains("orphans") ? label.owner.has_died() : !tun.empty() && label.tun == tun);
+        if (is_chosen && label.owner.is_alive()) follower = label.owner;
+        return is_chosen;
+    });
+    if (!was_attached && params.contains("tun") && !kernel.link(require_interface_name(tun)))
+        throw Error("there is no interface {} on this host; `ip link` lists them", quote(tun));
+    if (follower.pid != 0) {
+        fmt::print(stderr,
+                   "warning: process {} follows the core, and will attach it again; stop iops-attach@, or take the TUN "
+                   "out of sgi.attach\n",
+                   follower.pid);
     }
-    fmt::print("{}\n", shell.json ? to_line({{"was_attached", was_attached}})
-                                  : tun.name + (was_attached ? " is detached" : " was not attached"));
+    if (shell.json) {
+        fmt::print("{}\n", to_line({{"was_attached", was_attached}}));
+    } else if (!tun.empty()) {
+        fmt::print("{} {}\n", tun, was_attached ? "is detached" : "was not attached");
+    }
     return 0;
 }
 

@@ -114,17 +114,24 @@ void add_bearers(std::vector<Command>& all) {
          "Add a broadcast bearer, or change the one with that name",
          {word("NAME", "id", "A name of your choice", "bearer.list"),
           option("--to", "IP:PORT", "to", "Its MB2-U or N6mb endpoint (default: request it from the network)"),
-          option("--tmgi", "HEX", "tmgi", "With --to: its TMGI, without which it is not announced"),
+          option("--interface", "TUN", "interface",
+                 "In place of --to: send plain IP packets into this interface, like srsRAN's sgi_mb"),
+          option("--tmgi", "HEX", "tmgi", "With --to or --interface: its TMGI, without which it is not announced"),
           option("--rate", "RATE", "rate", "The most that it carries, like 2mbit"),
           one_of(option("--kind", "KIND", "kind", "An LTE bearer or a 5G session (default: lte)"),
                  {"lte", "5g-broadcast", "5g-multicast"}),
           option("--area", "CODE", "areas", "A service area (LTE) or tracking area (5G) to request", Kind::many),
           option("--ssm", "SOURCE,GROUP", "ssm", "5G: plain multicast with these addresses, not a tunnel")},
          "bearer add cell1 --to 10.201.0.9:5000"});
-    add_list_show_remove(
-        all, "bearer", "cell1",
-        {{"NAME", "id"}, {"TO", "to"}, {"TMGI", "tmgi"}, {"RATE", "rate"}, {"KIND", "kind"}, {"STATE", "state"}},
-        "Remove a bearer; its listeners go back to unicast");
+    add_list_show_remove(all, "bearer", "cell1",
+                         {{"NAME", "id"},
+                          {"TO", "to"},
+                          {"TMGI", "tmgi"},
+                          {"RATE", "rate"},
+                          {"KIND", "kind"},
+                          {"STATE", "state"},
+                          {"INTERFACE", "interface"}},
+                         "Remove a bearer; its listeners go back to unicast");
 }
 
 void add_accounts(std::vector<Command>& all) {
@@ -213,21 +220,30 @@ void add_host(std::vector<Command>& all) {
     const Argument config =
         option("--config", "FILE", "config", "The configuration (default: the running one, or /etc/iops/iops.toml)");
     const Argument tun = word("TUN", "tun", "The core's SGi interface, like ogstun");
+    const Argument tuns{
+        .name = "TUN", .param = "tuns", .kind = Kind::many, .required = true, .help = tun.help + "; one for each APN"};
     const Argument via = option("--via", "INTERFACE", "via", "The link to a forwarder on the next host");
     all.push_back({"doctor",
                    "Check the configuration and the host, and say how to mend each finding",
                    {config},
                    "doctor",
                    run_doctor});
-    all.push_back({"attach",
-                   "On the core's host: steer its TUN's calls through the forwarder",
-                   {tun, via, option("--forwarder", "IP|MAC", "forwarder", "With --via: the forwarder's SGi address"),
-                    option("--pool", "PREFIX", "pools",
-                           "A UE or application pool (default: those of the configuration)", Kind::many),
-                    config},
-                   "attach ogstun --via eth1 --forwarder 10.200.0.2 --pool 10.45.0.0/16",
-                   run_attach});
-    all.push_back({"detach", "Undo attach", {tun}, "detach ogstun", run_detach});
+    all.push_back(
+        {"attach",
+         "On the core's host: steer its TUN's calls through the forwarder",
+         {tuns, via, option("--forwarder", "IP|MAC", "forwarder", "With --via: the forwarder's SGi address"),
+          option("--pool", "PREFIX", "pools", "A UE or application pool (default: those of the configuration)",
+                 Kind::many),
+          flag("--follow", "follow", "Stay, follow the core through its restarts, and detach when stopped"), config},
+         "attach ogstun --via eth1 --forwarder 10.200.0.2 --pool 10.45.0.0/16",
+         run_attach});
+    all.push_back(
+        {"detach",
+         "Undo attach",
+         {required(tun, false), flag("--orphans", "orphans", "What a data plane or --follow left behind when it died"),
+          flag("--all", "all", "Every TUN of this host")},
+         "detach ogstun",
+         run_detach});
 }
 
 std::vector<Command> list_commands() {

@@ -1,5 +1,5 @@
 // iopsctl: the command line of the forwarder. It never starts DPDK, so it cannot disturb traffic.
-#include "common/text.hpp"
+#include "common/log.hpp"
 #include "tools/iopsctl/command.hpp"
 
 int main(int argc, char** argv) {
@@ -21,7 +21,7 @@ int main(int argc, char** argv) {
         if (fflush(stdout) != 0) throw system_failure("cannot write the output");
         return status;
     } catch (const std::exception& error) {
-        fmt::print(stderr, "iopsctl: {}\n", printable(error.what()));
+        log::fatal("iopsctl", error.what());
         const auto* ours = dynamic_cast<const Error*>(&error);
         return ours != nullptr && ours->fault() == Fault::request ? 2 : 1;
     }

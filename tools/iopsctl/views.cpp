@@ -1,5 +1,8 @@
 #include "tools/iopsctl/views.hpp"
 
+#include <filesystem>
+
+#include "common/instance.hpp"
 #include "common/text.hpp"
 
 namespace iops::ctl {
@@ -134,7 +137,9 @@ void print_stats(const Json& stats) {
 void print_explanation(const Json& verdict) {
     const size_t copies = verdict["unicast_copies"].get<size_t>() + verdict["bearer_copies"].get<size_t>();
     if (verdict["verdict"] == "to_host") {
-        fmt::print("left to the kernel: it is for no pool or group\n");
+        fmt::print("left to the kernel: {}\n", printable(verdict.value("note", "it is for no pool or group")));
+    } else if (verdict["verdict"] == "blocked") {
+        fmt::print("blocked: the rules let it through, but it would not be heard\n");
     } else if (verdict["verdict"] == "forwarded" && copies == 0) {
         fmt::print("forwarded as a private call, in class {}\n", cell(verdict["class"]));
     } else if (verdict["verdict"] == "forwarded") {
@@ -151,6 +156,8 @@ void print_explanation(const Json& verdict) {
                    cell(frame["next_hop"]));
     }
     if (copies > verdict["frames"].size()) fmt::print("  and {} more\n", copies - verdict["frames"].size());
+    if (verdict["verdict"] != "to_host" && verdict.contains("note")) fmt::print("but {}\n", cell(verdict["note"]));
+    for (const Json& problem : verdict.value("problems", Json::array())) fmt::print("problem: {}\n", cell(problem));
 }
 
 int run_status(Shell& shell, const Command& /*command*/, Json /*params*/) {
@@ -159,10 +166,11 @@ int run_status(Shell& shell, const Command& /*command*/, Json /*params*/) {
         shell.client().set_timeout(5 * second);
         status = shell.call("status");
     } catch (const Error& error) {
+        const std::string cause = last_failure(std::filesystem::path(shell.socket_path).parent_path(), "iops-control");
+        const std::string problem = error.what() + (cause.empty() ? "" : ". It stopped with: " + cause);
         if (shell.json)
-            print_json(
-                {{"forwarding", false}, {"problems", {error.what()}}, {"control", nullptr}, {"dataplane", nullptr}});
-        throw;
+            print_json({{"forwarding", false}, {"problems", {problem}}, {"control", nullptr}, {"dataplane", nullptr}});
+        throw Error(error.fault(), "{}", problem);
     }
     shell.disconnect();
     const int exit_status = status["forwarding"] == true ? 0 : 1;
@@ -188,8 +196,10 @@ int run_status(Shell& shell, const Command& /*command*/, Json /*params*/) {
         for (const char* name : {"sgi", "mb2u"}) {
             if (dataplane["ports"].contains(name)) add_port_rows(rows, name, dataplane["ports"][name]);
         }
-        for (const Json& warning : dataplane["warnings"]) rows.push_back({"warning", cell(warning)});
+        if (!dataplane.value("attach", Json()).empty())
+            rows.push_back({"core", "following " + cell(dataplane["attach"])});
     }
+    for (const Json& warning : status.value("warnings", Json::array())) rows.push_back({"warning", cell(warning)});
     fmt::print("{}", format_table(rows));
     return exit_status;
 }

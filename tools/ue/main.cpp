@@ -6,10 +6,10 @@
 #include <deque>
 
 #include "common/error.hpp"
-#include "common/socket_address.hpp"
 #include "common/text.hpp"
 #include "control/records.hpp"
 #include "tools/ue/broadcast.hpp"
+#include "tools/ue/own_addresses.hpp"
 #include "tools/ue/signalling.hpp"
 
 namespace iops::ue {
@@ -31,13 +31,16 @@ volatile std::sig_atomic_t stopping = 0;
 
 class Client {
 public:
-    Client(const Profile& profile, const Ip& local, uint16_t port)
-        : media_(profile.discovery.addresses, port),
-          signalling_(profile, local),
+    Client(const Profile& profile, OwnAddresses& own, uint16_t port)
+        : own_(own),
+          media_(port),
+          signalling_(profile, own.for_signalling()),
           broadcast_(media_, profile.discovery.groups, std::bind_front(&Signalling::report, &signalling_),
                      std::bind_front(&sip::Stack::watch, &signalling_.stack())) {
         signalling_.on_announcement = std::bind_front(&Broadcast::on_announcement, &broadcast_);
         signalling_.stack().watch(media_.fd(), [this] { media_.receive(); });
+        signalling_.stack().watch(own_.fd(), [this] { has_moved_ = own_.update() || has_moved_; });
+        media_.move_to(own_.for_media(), own_.interface());
     }
 
     /// False if some talk reached nobody.
@@ -111,9 +114,15 @@ private:
         for (Nanos now = monotonic_now(); now < end && stopping == 0; now = monotonic_now()) {
             signalling_.step(std::clamp(end - now, millisecond, 200 * millisecond));
             media_.report_silent(now);
+            if (std::exchange(has_moved_, false)) {
+                media_.move_to(own_.for_media(), own_.interface());
+                signalling_.move_to(own_.for_signalling(), own_.for_media());
+            }
         }
     }
 
+    OwnAddresses& own_;
+    bool has_moved_ = false;
     Media media_;
     Signalling signalling_;
     Broadcast broadcast_;
@@ -165,11 +174,10 @@ int run(int argc, char** argv) {
         discovery.user.find_first_of(" <>") != std::string::npos) {
         throw Error("--id must be a SIP URI, like sip:alice@iops.example");
     }
-    const std::optional<Ip> local = address_towards(profile.server);
-    if (!local) throw system_failure("cannot reach {}", profile.server.text());
     discovery.service = parse_service(service);
     for (const std::string& text : addresses) discovery.addresses.push_back(Ip::parse(text));
-    if (addresses.empty()) discovery.addresses = {*local};
+    OwnAddresses own(profile.server, discovery.addresses);
+    discovery.addresses = own.for_media();
     for (const std::string& text : groups) {
         const size_t equals = text.rfind('=');
         discovery.groups.push_back({text.substr(0, equals), equals != std::string::npos
@@ -182,8 +190,7 @@ int run(int argc, char** argv) {
 
     static_cast<void>(setvbuf(stdout, nullptr, _IOLBF, 0));
     for (const int number : {SIGINT, SIGTERM}) static_cast<void>(signal(number, [](int) { stopping = 1; }));
-    return Client(profile, *local, port).run(actions.empty() ? std::deque<std::string>{"listen", "0"} : actions) ? 0
-                                                                                                                 : 1;
+    return Client(profile, own, port).run(actions.empty() ? std::deque<std::string>{"listen", "0"} : actions) ? 0 : 1;
 }
 
 }  // namespace

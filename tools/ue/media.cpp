@@ -1,7 +1,5 @@
 #include "tools/ue/media.hpp"
 
-#include <ifaddrs.h>
-#include <net/if.h>
 #include <sys/socket.h>
 
 #include <algorithm>
@@ -48,8 +46,7 @@ Fd open_udp(uint16_t port) {
     return opened;
 }
 
-Media::Media(std::vector<Ip> addresses, uint16_t port)
-    : addresses_(std::move(addresses)), port_(port), socket_(open_udp(port)) {
+Media::Media(uint16_t port) : port_(port), socket_(open_udp(port)) {
     const int on = 1;
     setsockopt(fd(), IPPROTO_IP, IP_RECVTOS, &on, sizeof on);
     setsockopt(fd(), IPPROTO_IPV6, IPV6_RECVTCLASS, &on, sizeof on);
@@ -61,21 +58,16 @@ const Ip* Media::own_address(Family family) const {
     return own != addresses_.end() ? &*own : nullptr;
 }
 
-void Media::join(int socket, const Ip& group) const {
-    group_req request{};
-    const SocketAddress address({group, 0});
-    std::memcpy(&request.gr_group, address.get(), address.size());
-    ifaddrs* first = nullptr;
-    if (getifaddrs(&first) != 0) throw system_failure("cannot list the interfaces");
-    const Handle<ifaddrs, freeifaddrs> all(first);
-    for (const ifaddrs* each = first; each != nullptr; each = each->ifa_next) {
-        const int family = each->ifa_addr != nullptr ? each->ifa_addr->sa_family : AF_UNSPEC;
-        if ((family == AF_INET || family == AF_INET6) && endpoint_of(each->ifa_addr).address == addresses_.front())
-            request.gr_interface = if_nametoindex(each->ifa_name);
-    }
-    if (setsockopt(socket, group.is_v4() ? IPPROTO_IP : IPPROTO_IPV6, MCAST_JOIN_GROUP, &request, sizeof request) !=
-            0 &&
-        errno != EADDRINUSE)
+void Media::move_to(std::vector<Ip> addresses, int interface) {
+    for (const auto& [socket, group] : joined_) change_membership(socket, MCAST_LEAVE_GROUP, interface_, group);
+    addresses_ = std::move(addresses);
+    interface_ = interface;
+    for (const auto& [socket, group] : std::exchange(joined_, {})) join(socket, group);
+}
+
+void Media::join(int socket, const Ip& group) {
+    joined_.emplace(socket, group);
+    if (!change_membership(socket, MCAST_JOIN_GROUP, interface_, group) && errno != EADDRINUSE)
         fmt::print("cannot join {}: {}\n", group.text(), errno_text());
 }
 

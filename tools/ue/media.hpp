@@ -19,12 +19,14 @@ class Media {
 public:
     static constexpr Nanos packet_time = 20 * millisecond;
 
-    /// `addresses` are the ones that we published.
-    Media(std::vector<Ip> addresses, uint16_t port);
+    explicit Media(uint16_t port);
+
+    /// `addresses` are the ones that we publish. What we had joined, we join again on that interface.
+    void move_to(std::vector<Ip> addresses, int interface);
 
     [[nodiscard]] int fd() const { return socket_.get(); }
     /// Has a socket receive the multicast address, on the interface that has our own.
-    void join(int socket, const Ip& group) const;
+    void join(int socket, const Ip& group);
     void receive();
     /// Reports on the talkers who have fallen silent.
     void report_silent(Nanos now);
@@ -47,6 +49,8 @@ private:
     void send(const Ip& to, const void* bytes, size_t size) const;
 
     std::vector<Ip> addresses_;
+    int interface_ = 0;
+    std::set<std::pair<int, Ip>> joined_;  ///< with the socket of each
     uint16_t port_;
     Fd socket_;
     uint32_t spurt_id_ = 0;

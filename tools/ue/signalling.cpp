@@ -24,7 +24,7 @@ sip::Outgoing Signalling::request(const char* method) const {
             .to = "<" + id + ">",
             .call_id = random_hex(12),
             .sequence = 1,
-            .content = {{stack_.contact()}}};
+            .content = {{stack_.contact(server)}}};
 }
 
 /// Takes two sequence numbers: one for the request, and one for its repeat with credentials.
@@ -102,6 +102,18 @@ void Signalling::join() {
     await([&](const Answered& answered) { send(request("REGISTER"), answered); }, "authentication");
     await([&](const Answered& answered) { send(request("OPTIONS"), answered); }, "the IP connectivity request");
     await([&](const Answered& answered) { publish(profile_.periodicity, answered); }, "discovery");
+    say_discovered();
+}
+
+void Signalling::move_to(const Ip& local, std::vector<Ip> addresses) {
+    if (!stack_.listen({local, 0}, profile_.transport)) return;  // it has gone again, which brings another event
+    profile_.discovery.addresses = std::move(addresses);
+    dialog_.reset();
+    has_moved_ = true;
+    send(request("REGISTER"), [this](const Answer&) { renew_at_ = 0; });
+}
+
+void Signalling::say_discovered() const {
     fmt::print("discovered as {} at {}\n", printable(profile_.discovery.user),
                iops::join(texts_of(profile_.discovery.addresses), ", "));
 }
@@ -160,6 +172,7 @@ void Signalling::step(Nanos wait) {
         const bool away = answer.status != 200;
         if (std::exchange(server_is_away_, away) != away)
             fmt::print("{}\n", away ? "discovery failed: " + printable(answer.reason) : "discovered again");
+        if (!away && std::exchange(has_moved_, false)) say_discovered();
         if (!away && !(watched_.peers.empty() && watched_.groups.empty())) subscribe([](const Answer&) {});
     });
 }

@@ -24,6 +24,8 @@ public:
     [[nodiscard]] sip::Stack& stack() { return stack_; }
     void join();
     void leave();
+    /// Registers, publishes and subscribes again, from new addresses. It does not wait.
+    void move_to(const Ip& local, std::vector<Ip> addresses);
     void set_priority(Priority priority);
     /// A user's ID, or that of one of our groups.
     void watch(const std::string& id);
@@ -50,6 +52,7 @@ private:
     void publish(uint32_t seconds, const Answered& answered);
     void subscribe(const Answered& answered);
     void on_request(sip::Incoming& request);
+    void say_discovered() const;
     void show(const sip::Connectivity& news);
 
     Profile profile_;
@@ -59,6 +62,7 @@ private:
     std::map<std::string, sip::Connectivity::Item> known_;
     Nanos renew_at_ = INT64_MAX;
     bool server_is_away_ = false;
+    bool has_moved_ = false;
 };
 
 }  // namespace iops::ue

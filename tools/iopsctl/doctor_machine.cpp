@@ -1,0 +1,103 @@
+// The doctor's checks of cores, memory, the disk and PCI devices.
+#include <sys/statvfs.h>
+
+#include <filesystem>
+
+#include "common/buffer_plan.hpp"
+#include "common/hugepages.hpp"
+#include "tools/iopsctl/doctor.hpp"
+
+namespace iops::ctl {
+namespace {
+
+namespace fs = std::filesystem;
+
+bool has_iommu() {
+    std::error_code none;
+    return fs::directory_iterator("/sys/kernel/iommu_groups", none) != fs::directory_iterator();
+}
+
+}  // namespace
+
+void Doctor::check_cores() {
+    const auto online = static_cast<size_t>(sysconf(_SC_NPROCESSORS_ONLN));
+    for (const unsigned core : config_.cores) {
+        const std::string folder = fmt::format("/sys/devices/system/cpu/cpu{}", core);
+        if (!fs::exists(folder)) {
+            return problem("cores", fmt::format("there is no core {}", core),
+                           edit(fmt::format("dataplane.cores = [{}]", online - 1)));
+        }
+        if (first_line(folder + "/online") == "0") {
+            return problem("cores", fmt::format("core {} is offline", core), "echo 1 > " + folder + "/online");
+        }
+    }
+    if (std::max<size_t>(config_.cores.size(), 1) >= online) {
+        return advice("cores", "the workers leave no core for the kernel and iops-control",
+                      edit("name fewer dataplane.cores"));
+    }
+    good("cores", fmt::format("{} of {} for workers", std::max<size_t>(config_.cores.size(), 1), online));
+}
+
+void Doctor::check_hugepages() {
+    const size_t needed = dpdk_memory_bytes(config_);
+    const size_t free = free_hugepage_bytes();
+    if (dataplane_runs() ? status_["dataplane"]["hugepages"] == true : free >= needed)
+        return good("hugepages", fmt::format("enough for the {} MB needed", needed >> 20U));
+    if (free >= needed)
+        return advice("hugepages", "enough are free, but the data plane started without them",
+                      "systemctl restart iops-dataplane");
+    const size_t pages =
+        std::strtoul(first_line("/proc/sys/vm/nr_hugepages").c_str(), nullptr, 10) + ((needed - free) >> 21U) + 1;
+    const bool essential = (config_.sgi.is_pci() || (config_.mb2u && config_.mb2u->is_pci())) && !has_iommu();
+    add(essential ? "problem" : "advice", "hugepages",
+        fmt::format("{} MB are wanted, and {} MB are free; {}", needed >> 20U, free >> 20U,
+                    essential ? "a NIC with no IOMMU needs them" : "it works without, a little slower"),
+        fmt::format("sysctl -w vm.nr_hugepages={}{}  # and in /etc/sysctl.d, for the next boot", pages,
+                    dataplane_runs() ? " && systemctl try-restart iops-dataplane" : ""));
+}
+
+void Doctor::check_disk() {
+    struct statvfs disk {};
+    constexpr uint64_t least = 16 << 20;
+    if (statvfs(config_.state_dir.c_str(), &disk) == 0 && uint64_t{disk.f_bavail} * disk.f_frsize < least) {
+        problem("disk", config_.state_dir + " is nearly full, so changes will be refused",
+                "du -xh " + shell_word(config_.state_dir) + "/.. | sort -h | tail");
+    }
+}
+
+void Doctor::check_pci(std::string address) {
+    if (std::count(address.begin(), address.end(), ':') == 1) address.insert(0, "0000:");
+    const fs::path device = "/sys/bus/pci/devices/" + address;
+    if (!fs::exists(device))
+        return problem("driver", "there is no PCI device " + address, "dpdk-devbind.py --status-dev net");
+    std::error_code unbound;
+    const std::string driver = fs::read_symlink(device / "driver", unbound).filename();
+    if (driver.starts_with("mlx")) return good("driver", address + " stays with " + driver + ", as DPDK wants");
+    const bool uses_uio = driver == "uio_pci_generic" || driver == "igb_uio";
+    if (driver == "vfio-pci" || uses_uio) {
+        good("driver", address + " is bound to " + driver);
+    } else {
+        problem("driver",
+                address + " is bound to " + (driver.empty() ? "no driver" : driver) + ", so DPDK cannot use it",
+                "modprobe vfio-pci && dpdk-devbind.py --bind=vfio-pci " + address);
+    }
+    if (has_iommu()) {
+        good("iommu", "it is on");
+    } else {
+        const bool does_without =
+            uses_uio || first_line("/sys/module/vfio/parameters/enable_unsafe_noiommu_mode") == "Y";
+        add(does_without ? "advice" : "problem", "iommu",
+            does_without ? "it is off, so the data plane must run as root" : "it is off",
+            "echo 'GRUB_CMDLINE_LINUX=\"$GRUB_CMDLINE_LINUX intel_iommu=on iommu=pt\"' > "
+            "/etc/default/grub.d/iommu.cfg && update-grub && reboot");
+    }
+    const std::string node = first_line(device / "numa_node");
+    for (const unsigned core : config_.cores) {
+        if (node.empty() || node == "-1" || fs::exists(fmt::format("/sys/devices/system/cpu/cpu{}/node{}", core, node)))
+            continue;
+        advice("cores", fmt::format("core {} is not on the NUMA node of {}", core, address),
+               edit("take dataplane.cores from " + first_line(device / "local_cpulist")));
+    }
+}
+
+}  // namespace iops::ctl

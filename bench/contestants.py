@@ -29,6 +29,7 @@ def start_forwarder(host: Namespace, folder: Path, workload: Workload, idle: str
                 "mac": workload.forwarder_mac,
                 "gateway_mac": workload.gateway_mac,
                 "ue_pools": POOLS,
+                "ipv6_prefix_length": 64,
             },
             "metrics": {"listen": "off"},
         },

@@ -50,8 +50,10 @@ struct Workload {
 };
 
 struct Scene {
-    explicit Scene(const Workload& of) : workload(of), rig({.max_users = of.users}) {
-        const Ip first_user = test::ip(of.v6 ? "fd00:45::1" : "10.32.0.1");
+    explicit Scene(const Workload& of) : workload(of), rig({.toml = "ipv6_prefix_length = 64", .max_users = of.users}) {
+        const auto address_of = [&](uint32_t user) {
+            return of.v6 ? test::nth_prefix(test::ip("fd00:45::1"), user) : nth(test::ip("10.32.0.1"), user);
+        };
         const Ip first_group = test::ip(of.v6 ? "ff05::1:1" : "239.1.0.1");
         rig.call("bearer.add", {{"id", "cell"}, {"to", "10.201.0.9:5000"}});
         for (uint32_t user = 0; user < of.users; user++) {
@@ -65,16 +67,16 @@ struct Scene {
                           {"delivery", of.on_bearer ? "bearer" : "auto"}},
                          false);
             }
-            rig.add_user(std::to_string(user), nth(first_user, user), groups, false);
+            rig.add_user(std::to_string(user), address_of(user), groups, false);
         }
         rig.publish();
         std::minstd_rand random(1);  // NOLINT(cert-msc32-c,cert-msc51-cpp): the same traffic every time
         for (uint32_t i = 0; i < std::clamp(of.users, 8192U, 262144U); i++) {
             const auto talker = static_cast<uint32_t>(random() % of.users);
             const Ip to = of.group_size != 0 ? nth(first_group, talker / of.group_size)
-                                             : nth(first_user, static_cast<uint32_t>(random() % of.users));
+                                             : address_of(static_cast<uint32_t>(random() % of.users));
             wire->frames.push_back(
-                test::Packet{.source = nth(first_user, talker), .destination = to, .payload = Bytes(of.payload_bytes)}
+                test::Packet{.source = address_of(talker), .destination = to, .payload = Bytes(of.payload_bytes)}
                     .frame());
         }
         rig.change_site([&](Site& site) { site.ports[0].wire = wire; });

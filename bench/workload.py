@@ -10,7 +10,7 @@ from ipaddress import IPv4Address, IPv6Address, ip_address
 from pathlib import Path
 
 Address = IPv4Address | IPv6Address
-POOLS = ["10.64.0.0/10", "fd00:64::/48"]
+POOLS = ["10.64.0.0/10", "fd00:64::/40"]
 NORMAL_DSCP = 34
 
 
@@ -54,12 +54,12 @@ class Workload:
     def user(self, number: int) -> Address:
         # A core gives each handset a /64 of its own, so it is the prefix that differs.
         if self.ipv6:
-            return ip_address("fd00:64::1") + ((number & 0xFFFF) << 64 | (number >> 16) << 8)
+            return ip_address("fd00:64::1") + (number << 64)
         return ip_address("10.64.0.1") + number
 
     def number_of(self, address: Address) -> int:
         offset = int(address) - int(self.user(0))
-        return offset >> 64 | (offset >> 8 & 0xFFFF) << 16 if self.ipv6 else offset
+        return offset >> 64 if self.ipv6 else offset
 
     def group(self, number: int) -> Address:
         return ip_address("ff05::1:1" if self.ipv6 else "239.1.0.1") + number

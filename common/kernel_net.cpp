@@ -147,11 +147,11 @@ KernelNet::KernelNet() : socket_(nl_socket_alloc(), nl_socket_free) {
 }
 
 std::optional<KernelLink> KernelNet::link(const std::string& name) const {
-    return find_link(0, name.c_str());
+    return name.empty() || name.size() >= IFNAMSIZ ? std::nullopt : find_link(0, name.c_str());
 }
 
 std::optional<KernelLink> KernelNet::link(int index) const {
-    return find_link(index, nullptr);
+    return index > 0 ? find_link(index, nullptr) : std::nullopt;
 }
 
 std::optional<KernelLink> KernelNet::find_link(int index, const char* name) const {

@@ -56,9 +56,10 @@ void Forwarder::check_gateways(Findings& found) const {
         const std::string& obstacle = sgi.gateway_obstacle(family);
         if (obstacle.empty()) continue;
         const bool is_needed = std::ranges::none_of(families, works) || has_users(reader(), family);
+        const char* trouble =
+            site().sgi().gateway[index(family)] ? "the gateway is silent" : "the gateway's MAC is not known";
         if (is_needed || !sgi.config().gateways.empty())
-            found.push_back(
-                {is_needed, "gateway", fmt::format("{} calls have no gateway: {}", name(family), obstacle), fix});
+            found.push_back({is_needed, "gateway", fmt::format("{} for {}: {}", trouble, name(family), obstacle), fix});
     }
     for (const auto& [address, hop] : sgi.next_hops().hops()) {
         if (!hop.mac && !hop.silent && (std::ranges::none_of(families, works) || is_starting()))

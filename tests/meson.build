@@ -18,6 +18,7 @@ unit_tests = executable(
   'unit/config_test.cpp',
   'unit/model_test.cpp',
   'unit/packet_rules_test.cpp',
+  'unit/prefix_test.cpp',
   'unit/registry_test.cpp',
   'unit/scheduling_test.cpp',
   'unit/table_test.cpp',

@@ -44,8 +44,7 @@ std::optional<Owner> owner_of_core_end(const KernelLink& link) {
 }
 
 std::optional<KernelLink> core_end_beside(const KernelNet& kernel, const KernelLink& interface) {
-    std::optional<KernelLink> peer =
-        interface.kind == "veth" && interface.peer != 0 ? kernel.link(interface.peer) : std::nullopt;
+    std::optional<KernelLink> peer = interface.kind == "veth" ? kernel.link(interface.peer) : std::nullopt;
     return peer && peer->name == core_end_of(interface.name) ? peer : std::nullopt;
 }
 
@@ -53,7 +52,7 @@ KernelLink keep_core_link(const KernelNet& kernel, const std::string& interface,
     const std::string core_name = core_end_of(interface);
     if (!interface.empty() && core_name.size() < IFNAMSIZ && !kernel.link(interface))
         kernel.add_veth_pair(interface, core_name);
-    const std::optional<KernelLink> own_end = interface.empty() ? std::nullopt : kernel.link(interface);
+    const std::optional<KernelLink> own_end = kernel.link(interface);
     const std::optional<KernelLink> core_end = own_end ? core_end_beside(kernel, *own_end) : std::nullopt;
     if (!own_end || !core_end) {
         throw Error(

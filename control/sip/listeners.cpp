@@ -10,7 +10,6 @@ namespace iops::sip {
 namespace {
 
 constexpr Nanos look_period = 500 * millisecond;
-constexpr Nanos source_memory = 600 * second;
 constexpr const char* restart = "systemctl restart iops-control";
 
 /// Sofia does not notice when its listening socket is closed under it, as `ss --kill` does.
@@ -25,7 +24,7 @@ bool is_taken(const Endpoint& endpoint) {
 }  // namespace
 
 Listeners::Listeners(const Config& config, Stack& stack)
-    : config_(config), stack_(stack), last_sources_(config.pools.ue.size() + 1) {
+    : config_(config), stack_(stack), callers_(config.pools.ue.size()) {
     tend(monotonic_now());
     started_ = true;
     stack_.watch(events_.fd(), [this] {
@@ -40,7 +39,7 @@ bool Listeners::tend(Nanos now) {
     findings_.clear();
     try {
         listen_everywhere();
-        check_routes(now);
+        check_callers();
     } catch (const Error& error) {
         if (!started_) throw;
         findings_.warning("sip", error.what(), restart);
@@ -88,32 +87,50 @@ bool Listeners::listen_at(const Endpoint& endpoint, const std::string& transport
     return true;
 }
 
-void Listeners::note_source(const Ip& source, Nanos now) {
+void Listeners::note_request(const Incoming& request, bool authenticated) {
     const std::vector<Prefix>& pools = config_.pools.ue;
+    const Ip& source = request.source().address;
     const auto pool = std::ranges::find_if(pools, [&](const Prefix& each) { return each.contains(source); });
-    last_sources_[static_cast<size_t>(pool - pools.begin())] = {source, now};
+    if (pool == pools.end()) return;
+    Caller& caller = callers_[static_cast<size_t>(pool - pools.begin())];
+    if (authenticated || !caller.has_been_answered) caller.source = source;
+    caller.called = stack_.called_address(request);
+    caller.has_been_answered = caller.has_been_answered || authenticated;
 }
 
 /// Signalling may have an APN of its own, so a pool with no route is a problem only once a request has come from it.
-void Listeners::check_routes(Nanos now) {
+void Listeners::check_callers() {
+    const std::vector<KernelRoute> routes = kernel_.routes();
+    const auto has_own_route = [&](const Prefix& subnet) {
+        return std::ranges::any_of(
+            routes, [&](const KernelRoute& each) { return each.to.length != 0 && each.to.overlaps(subnet); });
+    };
+    const auto fix_for = [&](const Prefix& pool) {
+        const auto gateway = std::ranges::find(config_.sgi.gateways, pool.address.family(), &Ip::family);
+        return fmt::format("ip route add {} {}", pool.text(),
+                           gateway != config_.sgi.gateways.end() ? "via " + gateway->text()
+                           : config_.attach.empty()              ? "via CORE"
+                                                                 : "dev " + config_.attach.front());
+    };
     const std::vector<Prefix>& pools = config_.pools.ue;
-    const auto fix_for = [&](const Prefix& subnet) {
-        const auto gateway = std::ranges::find(config_.sgi.gateways, subnet.address.family(), &Ip::family);
-        return fmt::format("ip route add {} via {}", subnet.text(),
-                           gateway != config_.sgi.gateways.end() ? gateway->text() : "CORE");
-    };
-    for (size_t i = 0; i < last_sources_.size(); i++) {
-        const auto& [source, time] = last_sources_[i];
-        // With rp_filter on, the requests stop coming when the route goes. So a pool's last source is never forgotten.
-        if (time == 0 || (i == pools.size() && now - time > source_memory) || kernel_.route_to(source)) continue;
-        findings_.push_back({i < pools.size(), "route",
-                             fmt::format("this host has no route to {}, so SIP from there gets no answer",
-                                         i < pools.size() ? pools[i].text() : source.text()),
-                             fix_for(i < pools.size() ? pools[i] : Prefix::of(source))});
+    for (size_t i = 0; i < pools.size(); i++) {
+        auto& [source, called, has_been_answered, answered_by] = callers_[i];
+        if (!source) continue;
+        const std::string by =
+            kernel_.link(kernel_.route_to(*source).value_or(KernelRoute{}).interface).value_or(KernelLink{}).name;
+        if (std::exchange(has_been_answered, false)) answered_by = by;
+        if (called && !kernel_.route_to(*called).value_or(KernelRoute{}).is_local) {
+            findings_.problem("sip",
+                              fmt::format("handsets in {} call SIP at {}, which this host no longer has",
+                                          pools[i].text(), called->text()),
+                              "ip -brief address");
+        } else if (by.empty() || (!answered_by.empty() && by != answered_by && !has_own_route(Prefix::of(*source)))) {
+            findings_.problem(
+                "route", fmt::format("this host has no route to {}, so SIP from there gets no answer", pools[i].text()),
+                fix_for(pools[i]));
+        }
     }
-    const auto is_routed = [&](const Prefix& pool) {
-        return std::ranges::any_of(kernel_.routes(), [&](const KernelRoute& route) { return route.to.overlaps(pool); });
-    };
+    const auto is_routed = [&](const Prefix& pool) { return has_own_route(pool) || kernel_.route_to(pool.sample()); };
     if (findings_.empty() && config_.attach.empty() && std::ranges::none_of(pools, is_routed))
         findings_.warning("route", "this host has no route to any pool, so SIP from one would get no answer",
                           fix_for(pools.front()));

@@ -17,22 +17,31 @@ public:
 
     /// Cheap unless it is time to look again. Returns whether it did.
     bool tend(Nanos now);
-    /// A request has come from there, so there has to be a route back.
-    void note_source(const Ip& source, Nanos now);
+    /// Shows which address handsets call, and that there has to be a route back to them.
+    void note_request(const Incoming& request, bool authenticated);
     [[nodiscard]] const Findings& findings() const { return findings_; }
 
 private:
+    /// The latest request from a pool. With rp_filter on, none come once the way back has gone, so it is never
+    /// forgotten.
+    struct Caller {
+        std::optional<Ip> source;
+        std::optional<Ip> called;
+        bool has_been_answered = false;  ///< since the last look: it has met our challenge
+        std::string answered_by;         ///< the interface that the route had then
+    };
+
     void listen_everywhere();
     void listen_on(const Endpoint& wanted, const std::string& transport, const std::vector<KernelAddress>& addresses);
     /// False when the host does not have the address.
     bool listen_at(const Endpoint& endpoint, const std::string& transport);
-    void check_routes(Nanos now);
+    void check_callers();
 
     const Config& config_;
     Stack& stack_;
     KernelNet kernel_;
     KernelEvents events_{KernelEvents::Of::addresses};
-    std::vector<std::pair<Ip, Nanos>> last_sources_;  ///< one for each UE pool, and one for the rest
+    std::vector<Caller> callers_;  ///< one for each UE pool
     Findings findings_;
     Nanos next_look_ = 0;
     bool started_ = false;

@@ -122,8 +122,8 @@ void Server::admit(std::unique_ptr<Incoming> request) {
         method != sip_method_subscribe && method != sip_method_message) {
         return request->answer(405, {{allowed_methods}});
     }
-    listeners_.note_source(request->source().address, monotonic_now());
     Admitted admitted{nullptr, authenticator_.authenticate(*request, monotonic_now()), std::nullopt};
+    listeners_.note_request(*request, admitted.account != nullptr);
     if (!admitted.account) return;
     request->keep();
     stack_.answer_from_same_address(*request);

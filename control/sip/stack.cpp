@@ -211,10 +211,14 @@ bool Stack::is_listening(const Endpoint& endpoint, std::string_view transport) c
         listeners_, [&](const Listener& each) { return each.endpoint == endpoint && each.transport == transport; });
 }
 
-void Stack::answer_from_same_address(const Incoming& request) {
+std::optional<Ip> Stack::called_address(const Incoming& request) const {
     const auto listener = std::ranges::find(listeners_, request.listener(), &Listener::name);
+    return listener != listeners_.end() ? std::optional(listener->endpoint.address) : std::nullopt;
+}
+
+void Stack::answer_from_same_address(const Incoming& request) {
     if (called_addresses_.size() >= most_callers) called_addresses_.clear();
-    if (listener != listeners_.end()) called_addresses_[request.source().address] = listener->endpoint.address;
+    if (const std::optional<Ip> called = called_address(request)) called_addresses_[request.source().address] = *called;
 }
 
 /// Null leaves the choice to Sofia, which takes the first listener of the transport, whatever its address.

@@ -108,11 +108,10 @@ PortState Link::describe(const Tuning& tuning) {
             std::clamp(std::min(interface_->mtu, port_config_.mtu.value_or(max_mtu)), least_mtu, max_xdp_mtu);
     }
     state.udp_offload = port_->device().offloads_udp();
-    state.replay = port_config_.device.find("rx_pcap=") != std::string::npos && tuning.rate[index(id_)] == 0;
-    // XDP has done it for an interface. A memif client or a file cannot know a MAC that the driver made up.
-    const std::string& device = port_config_.device;
-    state.checks_mac =
-        !interface_ && (port_config_.mac || !(port_->waits_for_peer() || device.find("rx_pcap=") != std::string::npos));
+    const bool is_file = port_config_.device.find("rx_pcap=") != std::string::npos;
+    state.replay = is_file && tuning.rate[index(id_)] == 0;
+    // XDP has done it for an interface. A memif link or a file has no other station.
+    state.checks_mac = !interface_ && !port_->waits_for_peer() && !is_file;
     if (id_ != PortId::sgi) return state;
     if (interface_) follow_own_addresses(state.mac);
     find_gateways(state);

@@ -15,7 +15,7 @@ constexpr Nanos retry_interval = 200 * millisecond;
 
 void NextHops::read(int interface) {
     interface_ = interface;
-    const std::optional<KernelLink> link = interface != 0 ? kernel_.link(interface) : std::nullopt;
+    const std::optional<KernelLink> link = kernel_.link(interface);
     core_end_ = link ? steering::core_end_beside(kernel_, *link) : std::nullopt;
     addresses_ = interface != 0 ? kernel_.addresses(interface) : config_.addresses;
     neighbours_.clear();
@@ -33,8 +33,7 @@ NextHops::Way NextHops::via_gateway(const Ip& destination) {
         return resolve(interface_, *routed);
     // A veth whose other end is on this host can lead nowhere else.
     const std::optional<KernelLink> own = kernel_.link(interface_);
-    const std::optional<KernelLink> peer =
-        own && own->kind == "veth" && own->peer != 0 ? kernel_.link(own->peer) : std::nullopt;
+    const std::optional<KernelLink> peer = own && own->kind == "veth" ? kernel_.link(own->peer) : std::nullopt;
     if (peer) return {peer->mac};
     return {std::nullopt,
             fmt::format("{} has no gateway, and no route to {}", config_.kernel_name(), destination.text())};

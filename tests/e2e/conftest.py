@@ -7,9 +7,10 @@ from pathlib import Path
 
 import pytest
 from lab.forwarder import Forwarder
-from lab.netns import Namespace
+from lab.netns import Namespace, connect, wait_for
 from lab.site import Site
 from rigs import MemifRig, VethRig
+from tuns import Tun
 
 numbers = count()
 
@@ -69,6 +70,53 @@ def veth(new_host, new_forwarder, cleanup):
 @pytest.fixture
 def memif(new_forwarder, folder, cleanup):
     return lambda **tables: cleanup.enter_context(MemifRig(new_forwarder, folder, tables))
+
+
+@pytest.fixture
+def new_tun(cleanup):
+    def make(*arguments):
+        tun = Tun(*arguments)
+        cleanup.callback(tun.close)
+        return tun
+
+    return make
+
+
+@pytest.fixture
+def core(new_host):
+    """A core's host, as strict as a distribution makes it."""
+    host = new_host()
+    for key in ("ipv4/ip_forward", "ipv6/conf/all/forwarding", "ipv4/conf/all/rp_filter"):
+        host.sysctl(f"net/{key}", 1)
+    return host
+
+
+@pytest.fixture
+def on_core_host(core, new_forwarder):
+    """Both daemons beside the core, answering but perhaps not forwarding."""
+
+    def make(sgi=None, **tables):
+        sgi = {"attach": ["ogstun"], "ipv6_prefix_length": 64, **(sgi or {})}
+        forwarder = new_forwarder({"sgi": sgi, "sip": {}, **tables}, core).start("control")
+        forwarder.launch("dataplane")
+        wait_for(lambda: forwarder.status()["dataplane"], "the data plane")
+        return forwarder
+
+    return make
+
+
+@pytest.fixture
+def on_next_host(core, new_host, new_forwarder):
+    def make():
+        box = new_host()
+        connect(core, "eth1", box, "sgi")
+        core.add_addresses("eth1", "10.200.0.1/24")
+        box.add_addresses("sgi", "10.200.0.2/24")
+        box.ip("route add 10.45.0.0/16 via 10.200.0.1")
+        sgi = {"interface": "sgi", "gateways": ["10.200.0.1"], "ipv6_prefix_length": 64}
+        return new_forwarder({"sgi": sgi, "sip": {"listen": ["10.200.0.2:5060"]}}, box).start()
+
+    return make
 
 
 @pytest.fixture

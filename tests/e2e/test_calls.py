@@ -95,11 +95,11 @@ def test_application_addresses_work_both_ways(new_site):
     site = new_site({"sgi": {"application_pools": ["10.46.0.0/16", "fd00:46::/48"]}})
     alice, bob, *_ = with_crew(site)
     shown = site.forwarder.json(f"user show {bob.id}")["application_addresses"]
-    assert shown == ["10.46.0.3", "fd00:46::3"]
+    assert shown == ["10.46.0.3", "fd00:46:0:3::1"]
     for address in shown:
         alice.say(address, b"hello")
         [heard] = bob.hear(1)
-        assert heard.source in ("10.46.0.2", "fd00:46::2")
+        assert heard.source in ("10.46.0.2", "fd00:46:0:2::1")
         bob.say(heard.source, b"hello yourself")
         assert alice.hear(1) == [Heard(address, b"hello yourself", 34)]
 

@@ -67,6 +67,11 @@ inline Packet udp(std::string_view source, std::string_view destination) {
 }
 /// The address `steps` after `base`.
 Ip nth(const Ip& base, uint32_t steps);
+/// The same address in the /64 that is `steps` after its own.
+inline Ip nth_prefix(const Ip& base, uint32_t steps) {
+    const auto address = base.as<Ip6>();
+    return Ip6{__builtin_bswap64(__builtin_bswap64(address.high) + steps), address.low};
+}
 uint16_t internet_checksum(const Bytes& bytes);
 
 }  // namespace iops::test

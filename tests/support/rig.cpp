@@ -72,7 +72,7 @@ unsigned FakeWire::transmit(unsigned /*queue*/, std::span<rte_mbuf*> frames) {
 
 Rig::Rig(const Options& options)
     : config_(parse_config(
-          fmt::format("dataplane.max_users = {}\n{}[sgi]\nue_pools = ['10.32.0.0/11', 'fd00:45::/48']\n{}",
+          fmt::format("dataplane.max_users = {}\n{}[sgi]\nue_pools = ['10.32.0.0/11', 'fd00:45::/40']\n{}",
                       options.max_users, options.second_port ? "mb2u.interface = 'second'\n" : "", options.toml),
           "rig.toml")),
       segment_(table::Segment::create(scratch_ / "table", {config_.max_users, config_.max_groups, config_.group_memory},

@@ -57,6 +57,12 @@ TEST(Config, EveryMistakeNamesItsLine) {
         {"[mb2c]\nareas = [65536]", "site.toml:2: mb2c.areas: an area code is from 0 to 65535"},
         {"[rx]\npeer = '10.0.0.1:3868'\nidentity = 'a\";b'", "site.toml:3: rx.identity: "},
         {"[mbsmf]\nurl = 'file:///etc'", "site.toml:2: mbsmf.url: 'file:///etc' is not a URL"},
+        {"[sgi]\nipv6_prefix_length = 56", "site.toml:2: sgi.ipv6_prefix_length: choose 64"},
+        {"[sgi]\nipv6_prefix_length = 64\nue_pools = ['fd00::/96']", "site.toml:3: sgi.ue_pools: fd00::/96 is smaller"},
+        {"[sgi]\nattach = ['a', 'a']", "site.toml:2: sgi.attach: a is named twice"},
+        {"[sgi]\nattach = ['a b']", "site.toml:2: sgi.attach: 'a b' is not an interface name"},
+        {"[sgi]\nattach = ['a']\nvlan = 7", "site.toml:3: sgi.vlan: does not go with attach"},
+        {"[sgi]\nattach = ['a']\ninterface = 'a'", "site.toml:3: sgi.interface: with attach, this names a new link"},
         {"run_dir = \n", "site.toml:1: "},
     };
     for (const auto& [text, start] : mistakes) EXPECT_EQ(complaint_about(text).substr(0, start.size()), start);

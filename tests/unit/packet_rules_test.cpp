@@ -57,6 +57,14 @@ TEST_P(PacketRules, PrivateCallGoesBackWithOneHopLess) {
     expect_sent(call.with(&Packet::ttl, 2), {call.with(&Packet::ttl, 2).routed()});
 }
 
+TEST_P(PacketRules, FramesForOtherStationsAreLeftAlone) {
+    rig->change_site([](Site& site) { site.ports[0].checks_mac = true; });
+    for (const Packet& packet : {call, talk}) expect_drop(packet.with(&Packet::to_mac, gateway_mac), "not_session");
+    expect_drop(call.with(&Packet::to_mac, Mac::parse("ff:ff:ff:ff:ff:ff")), "not_session");
+    expect_sent(call, {call.routed()});
+    expect_sent(talk.with(&Packet::to_mac, Mac::of_multicast(fire)), {talk.copied_to(bob), talk.copied_to(carol)});
+}
+
 /// Vector code takes eight packets at a time, so each kind of odd one is tried in every place among plain ones.
 TEST_P(PacketRules, OddPacketAnywhereInABurstIsTreatedAsItWouldBeAlone) {
     rig->set_priority("outsider", "emergency");
@@ -255,7 +263,7 @@ TEST_P(PacketRules, TunnelledMembersSeeTheGroupAddress) {
 }
 
 TEST_P(PacketRules, ApplicationAddressesAreMappedBothWays) {
-    build("application_pools = ['10.96.0.0/11', 'fd00:46::/48']");
+    build("application_pools = ['10.96.0.0/11', 'fd00:46::/40']");
     const Ip shown_alice = ip(v4 ? "10.109.0.2" : "fd00:46::2");
     expect_sent(call.with(&Packet::destination, nth(shown_alice, 1)),
                 {call.with(&Packet::source, shown_alice).routed()});

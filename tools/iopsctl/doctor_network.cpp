@@ -26,8 +26,7 @@ bool Doctor::check_remote_attachments() {
 
 void Doctor::check_core() {
     std::vector<std::string> tuns = config_.attach;
-    const std::optional<KernelLink> port =
-        config_.sgi.interface.empty() ? std::nullopt : kernel_.link(config_.sgi.interface);
+    const std::optional<KernelLink> port = kernel_.link(config_.sgi.interface);
     const std::optional<KernelLink> core_end = port ? steering::core_end_beside(kernel_, *port) : std::nullopt;
     const std::vector<Prefix> pools = config_.pools.all();
     Findings found;

@@ -102,6 +102,10 @@ class Forwarder:
     def json(self, line: str) -> Any:
         return json.loads(self.ctl("--json " + line))
 
+    def status(self) -> Any:
+        """Also when it is not forwarding."""
+        return json.loads(self.attempt("--json status").stdout)
+
     def drops(self) -> dict[str, int]:
         """Those that are not zero."""
         return {name: count for name, count in self.json("stats")["drops"].items() if count}

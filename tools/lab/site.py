@@ -4,13 +4,14 @@
 """
 
 import os
+import subprocess
 import sys
 from contextlib import ExitStack
 from pathlib import Path
 
 from .forwarder import BUILD, Forwarder, Tables
 from .handset import Handset, Listener
-from .netns import Namespace, connect
+from .netns import Namespace, connect, wait_for
 
 POOLS = ["10.45.0.0/16", "fd00:45::/48"]
 BMSC_ADDRESS = "10.201.0.9"
@@ -23,6 +24,7 @@ class Site:
         self.hosts: list[Namespace] = []
         self.handsets: dict[str, Handset] = {}
         self.radios: dict[str, int] = {}  # each handset's TUN, for a broadcast to write to
+        self.relay: subprocess.Popen[bytes] | None = None
         self.cleanup = ExitStack()
 
     def close(self) -> None:
@@ -34,7 +36,7 @@ class Site:
         return self.hosts[-1]
 
     def build(self, names: list[str], extra: Tables | None = None) -> None:
-        """Bring it all up. The handsets are 10.45.0.2 and fd00:45::2 onward, and not yet discovered."""
+        """Bring it all up. The handsets are 10.45.0.2 and fd00:45:0:2::/64 onward, and not yet discovered."""
         self.core, box, self.bmsc_host = self.host("core"), self.host("forwarder"), self.host("bmsc")
         connect(self.core, "eth1", box, "sgi")
         connect(self.bmsc_host, "eth1", box, "mb2u")
@@ -47,48 +49,51 @@ class Site:
         self.cleanup.callback(self.bmsc.socket.close)
 
         tables: Tables = {
-            "sgi": {"interface": "sgi", "gateways": ["10.200.0.1", "fd00:200::1"], "ue_pools": POOLS},
+            "sgi": {
+                "interface": "sgi",
+                "gateways": ["10.200.0.1", "fd00:200::1"],
+                "ue_pools": POOLS,
+                "ipv6_prefix_length": 64,
+            },
             "mb2u": {"interface": "mb2u"},
         }
         for table, keys in (extra or {}).items():
             tables.setdefault(table, {}).update(keys)
         self.forwarder = Forwarder(box, self.folder, tables)
-        self._start_core(names)
+        self._add_handsets(names)
+        self.start_core()
         self.forwarder.start()
-        self.core.run(
-            BUILD / "iopsctl",
-            "attach",
-            "ogstun",
-            "--via",
-            "eth1",
-            "--forwarder",
-            "10.200.0.2",
-            "--config",
-            self.forwarder.config,
-        )
+        options = "ogstun --follow --via eth1 --forwarder 10.200.0.2 --config".split()
+        log = self.folder / "attach.log"
+        self.core.start(BUILD / "iopsctl", "attach", *options, self.forwarder.config, log=log)
+        wait_for(lambda: "calls from ogstun go" in log.read_text(), "the core to be attached")
 
-    def _start_core(self, names: list[str]) -> None:
+    def _add_handsets(self, names: list[str]) -> None:
+        for number, name in enumerate(names, 2):
+            handset = Handset(name, self.host(name), f"10.45.0.{number}", f"fd00:45:0:{number}::1")
+            self.handsets[name] = handset
+            self.cleanup.callback(handset.socket.close)
+            self.radios[name] = handset.host.tun("radio", handset.v4, handset.v6)
+            self.cleanup.callback(os.close, self.radios[name])
+            handset.host.ip("route add default dev radio", "-6 route add default dev radio")
+
+    def start_core(self) -> None:
+        """Start it, or start it again with a new TUN. It serves the addresses that the handsets have now."""
+        if self.relay:
+            self.relay.kill()
+            self.relay.wait()
         self.core.sysctl("net/ipv4/ip_forward", 1)
         self.core.sysctl("net/ipv6/conf/all/forwarding", 1)
-        fds = [self.core.tun("ogstun", "10.45.0.1/16", "fd00:45::1/48")]
-        arguments = []
-        for number, name in enumerate(names, 2):
-            handset = self.handsets[name] = Handset(name, self.host(name), f"10.45.0.{number}", f"fd00:45::{number}")
-            self.cleanup.callback(handset.socket.close)
-            fds.append(handset.host.tun("radio", handset.v4, handset.v6))
-            handset.host.ip("route add default dev radio", "-6 route add default dev radio")
-            self.radios[name] = fds[-1]
-            self.cleanup.callback(os.close, fds[-1])
-            arguments.append(f"{fds[-1]}={handset.v4},{handset.v6}")
-        self.core.start(
+        sgi = self.core.tun("ogstun", "10.45.0.1/16", "fd00:45::1/48")
+        self.relay = self.core.start(
             sys.executable,
             Path(__file__).with_name("core.py"),
-            fds[0],
-            *arguments,
+            sgi,
+            *(f"{self.radios[name]}={handset.v4},{handset.v6}" for name, handset in self.handsets.items()),
             log=self.folder / "core.log",
-            pass_fds=fds,
+            pass_fds=[sgi, *self.radios.values()],
         )
-        os.close(fds[0])
+        os.close(sgi)
 
     def add_user(self, name: str, options: str = "") -> None:
         handset = self.handsets[name]

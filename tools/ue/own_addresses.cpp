@@ -38,7 +38,7 @@ bool OwnAddresses::update() {
 Ip OwnAddresses::successor(const Ip& address, std::string& interface, const std::vector<KernelAddress>& all) const {
     const auto own = std::ranges::find(all, address, [](const KernelAddress& each) { return each.prefix.address; });
     if (own != all.end()) interface = kernel_.link(own->interface).value_or(KernelLink{}).name;
-    const std::optional<KernelLink> link = interface.empty() ? std::nullopt : kernel_.link(interface);
+    const std::optional<KernelLink> link = kernel_.link(interface);
     if (!link || (own != all.end() && own->preferred)) return address;
     const auto next = std::ranges::find_if(all, [&](const KernelAddress& each) {
         return each.interface == link->index && each.prefix.address.family() == address.family() && each.usable &&

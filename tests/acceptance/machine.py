@@ -1,0 +1,136 @@
+"""Debian 12 under QEMU, with its own kernel and systemd, and no network.
+
+    python3 machine.py FOLDER PACKAGE    makes the machine's disk, unless the folder has one for the same dependencies
+"""
+
+import hashlib
+import shutil
+import socket
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+BASE = "linux-image-amd64 systemd-sysv udev dbus kmod procps sudo iproute2"
+# Only downloaded, so that apt can install them in the machine.
+LATER = "osmo-ggsn socat"
+
+# Runs each script that comes over the serial port, and answers with its status and output. Both end with a NUL.
+AGENT = """#!/bin/bash
+exec 3<>/dev/virtio-ports/test
+printf '0\\0ready\\0' >&3
+while IFS= read -r -d '' script <&3; do
+    bash -eo pipefail -c "$script" </dev/null >/run/agent.out 2>&1 3>&-
+    printf '%s\\0%s\\0' $? "$(</run/agent.out)" >&3
+done
+"""
+AGENT_UNIT = """[Unit]
+After=multi-user.target dev-virtio\\x2dports-test.device
+Wants=dev-virtio\\x2dports-test.device
+[Service]
+ExecStart=/usr/local/sbin/agent
+"""
+
+
+def make_disk(folder, package):
+    needs = subprocess.check_output(["dpkg-deb", "--field", package, "Depends", "Recommends"])
+    key = hashlib.sha256(needs + Path(__file__).read_bytes()).hexdigest()
+    stamp = folder / "made-for"
+    if stamp.exists() and stamp.read_text() == key:
+        return
+    shutil.rmtree(folder, ignore_errors=True)
+    folder.mkdir(parents=True)
+    with tempfile.TemporaryDirectory() as work:
+        root, files = Path(work, "root"), Path(work, "files")
+        for name, text in {
+            "usr/local/sbin/agent": AGENT,
+            "etc/systemd/system/agent.service": AGENT_UNIT,
+            "etc/fstab": "/dev/vda / ext4 defaults 0 0\n",
+            "etc/hosts": "127.0.0.1 localhost site\n",
+            "etc/sudoers.d/operator": "fieldwork ALL=(ALL) NOPASSWD: ALL\n",
+            "etc/initramfs-tools/conf.d/small": "MODULES=list\nCOMPRESS=gzip\n",
+            "usr/share/initramfs-tools/modules.d/disk": "virtio_pci\nvirtio_blk\next4\ncrc32c_generic\n",
+        }.items():
+            (files / name).parent.mkdir(parents=True, exist_ok=True)
+            (files / name).write_text(text)
+        download = f"APT_CONFIG=$MMDEBSTRAP_APT_CONFIG apt-get install -qy --download-only {package.resolve()} {LATER}"
+        subprocess.run(
+            [
+                *"mmdebstrap --quiet --variant=apt --skip=cleanup/apt/lists,cleanup/apt/cache".split(),
+                f"--include={BASE}",
+                f'--essential-hook=cp -r {files}/. "$1"',
+                '--customize-hook=rm -f "$1"/var/cache/apt/archives/*.deb',
+                f"--customize-hook={download} -o APT::Install-Recommends=true",
+                '--customize-hook=chmod +x "$1/usr/local/sbin/agent"; echo site > "$1/etc/hostname"',
+                '--customize-hook=chroot "$1" useradd --create-home --shell /bin/bash fieldwork',
+                '--customize-hook=chroot "$1" systemctl add-wants graphical.target agent.service',
+                "bookworm",
+                root,
+            ],
+            check=True,
+        )
+        for name in ("vmlinuz", "initrd.img"):
+            shutil.copy(root / name, folder / name)
+        subprocess.run(["mke2fs", "-q", "-t", "ext4", "-d", root, folder / "disk", "3G"], check=True)
+    stamp.write_text(key)
+
+
+class Machine:
+    """It leaves the disk as it was. `files` appear in the home of the user fieldwork."""
+
+    def __init__(self, disk_folder, folder, files):
+        self.console = folder / "console.log"
+        parcel = folder / "parcel.tar"
+        subprocess.run(["tar", "-cf", parcel, *(word for each in files for word in ("-C", each.parent, each.name))], check=True)
+        self.socket, theirs = socket.socketpair()
+        self.input = self.socket.makefile("rb")
+        self.process = subprocess.Popen(
+            [
+                *"qemu-system-x86_64 -nodefaults -display none -nic none -machine q35 -cpu Nehalem -smp 2 -m 2G".split(),
+                *("-kernel", disk_folder / "vmlinuz", "-initrd", disk_folder / "initrd.img"),
+                *("-append", "root=/dev/vda rw console=ttyS0 quiet", "-serial", f"file:{self.console}"),
+                *("-drive", f"file={disk_folder / 'disk'},format=raw,if=virtio,snapshot=on"),
+                *("-drive", f"file={parcel},format=raw,if=virtio,readonly=on"),
+                *("-device", "virtio-serial", "-chardev", f"socket,id=test,fd={theirs.fileno()}"),
+                *("-device", "virtserialport,chardev=test,name=test"),
+            ],
+            pass_fds=[theirs.fileno()],
+        )
+        theirs.close()
+
+    def start(self):
+        self.answer(300)
+        self.run("tar -xf /dev/vdb -C ~fieldwork")
+
+    def close(self):
+        self.process.kill()
+        self.process.wait()
+
+    def answer(self, seconds):
+        self.socket.settimeout(seconds)
+        status, output = (b"".join(iter(self._byte, b"\0")).decode(errors="replace") for _ in range(2))
+        return int(status), output
+
+    def _byte(self):
+        byte = self.input.read(1)
+        assert byte, "the machine has gone:\n" + self.console.read_text(errors="replace")
+        return byte
+
+    def attempt(self, script, seconds=400):
+        """As root. Returns the exit status and all the output."""
+        self.socket.sendall(script.encode() + b"\0")
+        return self.answer(seconds)
+
+    def run(self, script):
+        status, output = self.attempt(script)
+        assert status == 0, f"{script}\n-- exited with {status}:\n{output}"
+        return output
+
+    def reboot(self):
+        self.socket.sendall(b"systemctl reboot; sleep infinity\0")
+        while self.answer(300)[1] != "ready":
+            pass
+
+
+if __name__ == "__main__":
+    make_disk(Path(sys.argv[1]), Path(sys.argv[2]))

@@ -1,0 +1,280 @@
+"""The package on a real Debian 12, set up by the commands of docs/deployment.md. The tests tell one story, in order."""
+
+import base64
+import json
+import re
+import shlex
+import time
+
+import pytest
+from lab.forwarder import ROOT
+from lab.netns import run, wait_for
+from scapy.layers.inet import IP
+
+PAGE = (ROOT / "docs/deployment.md").read_text()
+FIRE, BOB = "sip:fire@iops.example", "sip:bob@iops.example"
+UNITS = "iops-control iops-dataplane"
+NETWORK = "ip -brief address; ip route show table all; tc qdisc; tc filter show dev ogstun ingress"
+
+
+def blocks(heading, language="sh"):
+    section = re.search(rf"^#+ {re.escape(heading)}\n(.*?)(?=^##+ |\Z)", PAGE, re.M | re.S)[1]
+    found = re.findall(rf"^```{language}\n(.*?)^```", section, re.M | re.S)
+    assert found, heading
+    return found
+
+
+def as_user(machine, script):
+    return machine.run(f"runuser --login fieldwork -c {shlex.quote('set -eo pipefail; ' + script)}")
+
+
+def follow(machine, heading):
+    return "".join(as_user(machine, block) for block in blocks(heading))
+
+
+def status(machine):
+    return json.loads(machine.attempt("iopsctl --json status 2>/dev/null")[1])
+
+
+def wait_until_forwarding(machine):
+    wait_for(lambda: status(machine)["forwarding"], "status to succeed", 90)
+
+
+def start_bmsc(machine):
+    """A host behind this one, which keeps the MB2-U packets that it gets. Both are strict about source addresses."""
+    machine.run(
+        """sysctl -q net.ipv4.conf.all.rp_filter=1
+        ip netns add bmsc
+        ip link add to-bmsc type veth peer name eth0 netns bmsc
+        ip address add 10.201.0.2/24 dev to-bmsc; ip link set to-bmsc up
+        ip -n bmsc address add 10.201.0.9/24 dev eth0; ip -n bmsc link set eth0 up
+        ip netns exec bmsc sysctl -q net.ipv4.conf.all.rp_filter=1
+        systemd-run --unit bmsc ip netns exec bmsc socat -u UDP-RECV:5000 CREATE:/run/bmsc.out,append"""
+    )
+
+
+def bearer_packets(machine):
+    stream = base64.b64decode(machine.run("base64 /run/bmsc.out; : >/run/bmsc.out"))
+    while stream:
+        length = IP(stream[:20]).len
+        yield IP(stream[:length])
+        stream = stream[length:]
+
+
+def prove_calls(machine, bearer=True):
+    """Alice makes a private call, a group call, and one more in emergency. Bob's handset has been there all along."""
+    wait_until_forwarding(machine)
+
+    def bob_is_known():
+        code, shown = machine.attempt(f"iopsctl --json user show {BOB}; ip -n bob -4 -brief address show radio-bob")
+        return code == 0 and f'"{re.split("[ /]+", shown.splitlines()[-1])[2]}"' in shown
+
+    wait_for(bob_is_known, "bob to be discovered at his address", 90)
+    if bearer:
+        wait_for(lambda: "active" in machine.run("iopsctl bearer list"), "the bearer", 30)
+        list(bearer_packets(machine))
+    cursor = machine.run("journalctl -n 0 --show-cursor --quiet").split()[-1]
+    talk = blocks("7. Make a group call")[1].replace(f"talk {FIRE} 2", f"talk {BOB} 1 talk {FIRE} 1 priority emergency talk {FIRE} 1")
+    said = as_user(machine, talk)
+    assert said.count("answered 50 of 50") == 3, said
+
+    def heard():
+        lines = re.findall("heard (.*)", machine.run(f"journalctl -u bob -o cat --after-cursor '{cursor}'"))
+        return len(lines) == 3 and lines
+
+    alice = re.search("discovered as .* at (.*)", said)[1]
+    assert wait_for(heard, "bob to report") == [f"{alice}: 50 of 50 packets, DSCP {dscp}" for dscp in (34, 34, 46)]
+    if bearer:
+        copies = [each.src for each in bearer_packets(machine) if each.dst == "239.1.0.1"]
+        assert copies == [alice] * 100
+
+
+def restart_modems(machine, *names):
+    """sgsnemu does not attach again by itself. The order decides who gets which address."""
+    for name in names:
+        machine.run(f"systemctl restart {name}-modem")
+        wait_for(lambda: "default" in machine.run(f"ip -n {name} route"), "a modem", 60)
+
+
+def test_lintian_finds_nothing(package):
+    assert run("lintian", "--allow-root", "--fail-on", "error,warning", package) == ""
+
+
+def test_the_tutorial_ends_in_a_group_call(machine):
+    assert blocks("1. Build the package") == ["sudo tools/package\n"]  # which made the package
+    assert machine.run("uname -r; ps -o comm= 1").startswith("6.1.")
+    follow(machine, "2. Install")
+    follow(machine, "3. Start the core")
+    wait_for(lambda: "10.45.0.1" in machine.run("ip address"), "the core", 60)
+    machine.untouched = machine.run(NETWORK)
+    assert re.search("state +forwarding", follow(machine, "4. Start the forwarder"))
+    for heading in ("5. Add a group and two accounts", "6. Attach two modems"):
+        follow(machine, heading)
+    assert "answered 100 of 100" in follow(machine, "7. Make a group call")
+    assert machine.run(f"systemctl show --value -p NRestarts {UNITS}").split() == ["0", "0"]
+    assert machine.run("journalctl --quiet -p warning -u iops-control") == ""
+
+
+def test_a_bearer_needs_no_more_than_its_endpoint(machine):
+    machine.run("apt-get install -y socat")
+    start_bmsc(machine)
+    machine.run(
+        f"""iopsctl bearer add cell1 --to 10.201.0.9:5000
+        iopsctl group add {FIRE} --address 239.1.0.1 --bearer cell1 --delivery both"""
+    )
+    prove_calls(machine)
+
+
+def test_a_reboot_with_the_core_starting_late(machine):
+    machine.run("systemctl disable osmo-ggsn")
+    machine.reboot()
+    wait_for(lambda: status(machine)["dataplane"], "the daemons", 90)
+    assert "ogstun does not exist" in status(machine)["problems"][0]
+    assert machine.attempt("iopsctl doctor")[0] == 1
+    assert "ogstun does not exist" in machine.run("journalctl -b -p warning -u iops-dataplane")
+    machine.run("systemctl enable --now osmo-ggsn")
+    start_bmsc(machine)
+    wait_until_forwarding(machine)
+    follow(machine, "6. Attach two modems")
+    as_user(machine, blocks("7. Make a group call")[0])
+    prove_calls(machine)
+
+
+def test_a_restart_of_the_core(machine):
+    for order in (("alice", "bob"), ("bob", "alice")):  # so bob's address changes at least once
+        machine.run("systemctl stop osmo-ggsn")
+        wait_for(lambda: not status(machine)["forwarding"], "status to fail")
+        machine.run("systemctl start osmo-ggsn")
+        wait_until_forwarding(machine)
+        restart_modems(machine, *order)
+        prove_calls(machine)
+
+
+@pytest.mark.parametrize("daemon", ["control", "dataplane"])
+def test_a_daemon_that_is_killed(machine, daemon):
+    pid = status(machine)[daemon]["pid"]
+    machine.run(f"kill -9 {pid}")
+    wait_for(lambda: (status(machine)[daemon] or {"pid": pid})["pid"] != pid, "its successor", 90)
+    prove_calls(machine)
+
+
+def test_an_upgrade_over_the_store_of_the_first_release(machine):
+    before = status(machine)
+    # The daemon that runs keeps the folder that it has.
+    machine.run("mv /var/lib/iops /var/lib/replaced; cp -r ~fieldwork/store-1 /var/lib/iops; chown -R iops: /var/lib/iops")
+    as_user(machine, "sudo apt install -y ./next.deb")
+    prove_calls(machine)
+    after = status(machine)
+    assert all(before[daemon]["pid"] != after[daemon]["pid"] for daemon in ("control", "dataplane"))
+    assert machine.run("iopsctl export") + "\n" == (ROOT / "tests/data/store-1/export.txt").read_text()
+
+
+def test_the_doctors_advice_ends_its_findings(machine):
+    def findings():
+        return {each["check"]: each for each in json.loads(machine.attempt("iopsctl --json doctor")[1]) if each["fix"]}
+
+    machine.run("echo '[dscp]\nimminent_peril = 44' >>/etc/iops/iops.toml")
+    found = findings()
+    assert set(found) == {"configuration", "hugepages"} and "not in force" in found["configuration"]["finding"]
+    for each in found.values():
+        machine.run(each["fix"])
+    wait_until_forwarding(machine)
+    assert findings() == {}
+    prove_calls(machine)
+
+
+def test_a_crash_loop_is_named_everywhere(machine):
+    machine.run("cp /etc/iops/iops.toml /run/good.toml; echo 'nonsense = 1' >>/etc/iops/iops.toml")
+    assert machine.attempt("systemctl restart iops-dataplane")[0] != 0
+    assert "nonsense" in status(machine)["problems"][0]
+    line = machine.run("journalctl -b -p warning -u iops-dataplane -o cat -g nonsense -n 1")
+    assert line.startswith("/etc/iops/iops.toml:")
+    machine.run("cp /run/good.toml /etc/iops/iops.toml")
+    wait_until_forwarding(machine)
+
+    # One that dies before it can say why.
+    drop_in = "/run/systemd/system/iops-dataplane.service.d"
+    machine.run(f"mkdir {drop_in}; echo '[Service]\nSystemCallErrorNumber=kill' >{drop_in}/a.conf; systemctl daemon-reload")
+    assert machine.attempt("systemctl restart iops-dataplane")[0] != 0
+    code, said = machine.attempt("iopsctl doctor")
+    assert code == 1 and re.search("problem +daemons +iops-dataplane", said), said
+    machine.run(f"rm -r {drop_in}; systemctl daemon-reload")
+    wait_until_forwarding(machine)
+
+
+@pytest.mark.parametrize("folder", ["/srv/site", "/var/tmp/site", "/home/site"])
+def test_a_store_outside_the_sandbox_needs_the_drop_in_that_is_named(machine, folder):
+    machine.run(f"sed -i '1i state_dir = \"{folder}\"' /etc/iops/iops.toml")
+    assert machine.attempt("systemctl restart iops-control")[0] != 0
+    said = status(machine)["problems"][0]
+    command, lines = re.search("run `(.*?)`, then `systemctl edit iops-control`.* the lines (.*)", said).groups()
+    drop_in = "/run/systemd/system/iops-control.service.d"
+    machine.run(f"{command}; mkdir {drop_in}; echo '{lines.replace(' and ', chr(10))}' >{drop_in}/a.conf")
+    machine.run(f"systemctl daemon-reload; systemctl restart iops-control; ls {folder}/state.db")
+    machine.run(f"sed -i 1d /etc/iops/iops.toml; rm -r {drop_in}; systemctl daemon-reload; systemctl restart iops-control")
+
+
+def without_bmsc(network):
+    return [line for line in network.splitlines() if "to-bmsc" not in line and "fe80::" not in line]
+
+
+def assert_host_is_as_it_was(machine):
+    assert without_bmsc(machine.run(NETWORK)) == without_bmsc(machine.untouched)
+
+
+def test_stopping_leaves_the_host_as_it_was(machine):
+    machine.run(f"systemctl stop {UNITS}")
+    assert_host_is_as_it_was(machine)
+    machine.run(f"systemctl start {UNITS}; systemctl kill -s KILL iops-dataplane; systemctl stop {UNITS}")
+    assert_host_is_as_it_was(machine)
+
+
+@pytest.mark.parametrize("port", ["interface", "device"])
+def test_the_forwarder_on_the_next_host(machine, port):
+    """The next host is a network namespace, in which the two units run."""
+    config = blocks("On the next host", "toml")[0]
+    if port == "device":
+        device = 'device = "net_af_packet0,iface=eth1"\naddresses = ["10.200.0.2/24"]\nhost_tap = "iops0"'
+        config = config.replace('interface = "eth1"', device)
+    machine.run(
+        f"""systemctl stop {UNITS} bob
+        if [ ! -e /run/netns/next ]; then
+            ip netns add next
+            ip link add eth1 type veth peer name eth1 netns next
+            ip address add 10.200.0.1/24 dev eth1; ip link set eth1 up; ethtool -K eth1 tx off
+            ip -n next link set eth1 up; ip -n next link set lo up
+        fi
+        ip -n next address flush eth1
+        {"ip -n next address add 10.200.0.2/24 dev eth1" if port == "interface" else "ip -n next link set eth1 arp off"}
+        {"" if port == "interface" else "ip netns exec next sysctl -q net.ipv4.conf.eth1.rp_filter=1"}
+        for unit in {UNITS}; do
+            mkdir -p /run/systemd/system/$unit.service.d
+            echo '[Service]\nNetworkNamespacePath=/run/netns/next' >/run/systemd/system/$unit.service.d/a.conf
+        done
+        echo {shlex.quote(config)} >/etc/iops/iops.toml
+        systemctl daemon-reload; systemctl start {UNITS}"""
+    )
+    route = re.search("`(ip route add .*?)`", PAGE)[1]
+    assert route in machine.attempt("ip netns exec next iopsctl doctor")[1]
+    machine.run(f"ip netns exec next {route}")
+    follow(machine, "On the next host")
+    machine.run("systemctl restart osmo-ggsn")
+    time.sleep(1)
+    restart_modems(machine, "alice", "bob")
+    for block in blocks("7. Make a group call"):
+        said = as_user(machine, block.replace("10.45.0.1:", "10.200.0.2:") + "sleep 2")
+    assert "answered 100 of 100" in said
+    assert "Calls go to the forwarder" in machine.run("systemctl status iops-attach@ogstun")
+
+
+def test_removing_and_purging(machine):
+    remove, purge = blocks("Upgrading and removing")
+    machine.run("echo '[sgi]\ninterface = \"byhand\"' >/run/by-hand.toml; ip tuntap add tun7 mode tun")
+    machine.run("ip address add 10.45.9.1/24 dev tun7; ip link set tun7 up; iopsctl attach tun7 --config /run/by-hand.toml")
+    as_user(machine, remove)
+    assert machine.attempt("pgrep '^iops(ctl|-control|-dataplane)'")[0] == 1
+    assert "clsact" not in machine.run("tc qdisc")
+    machine.run("ip link delete tun7; ip link delete eth1; ls /var/lib/iops/state.db")
+    assert_host_is_as_it_was(machine)
+    as_user(machine, purge)
+    assert machine.run("find /etc /var/lib /run -name '*iops*' -not -name 60-iops.conf -not -path '/run/systemd/*'") == ""

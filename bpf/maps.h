@@ -7,9 +7,8 @@ enum { IOPS_MAX_PREFIXES = 4096, IOPS_MAX_QUEUES = 64 };
 
 // A key of the "pools" trie. The version counts as part of the prefix.
 struct iops_pool_key {
-    __u32 prefix_bits;
-    __u32 version;
-    __u32 address[4];
+    __u64 bits_and_version;  // two __u32, in that order
+    __u64 address[2];
 };
 
 // Its values.

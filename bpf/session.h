@@ -1,7 +1,7 @@
 // Telling session traffic from the host's own. Only addresses decide, never ports.
 //
-// The data plane loads these programs without CAP_PERFMON, so the verifier allows them little pointer arithmetic, and
-// before Linux 6.6 no comparison of pointers. They therefore work on a copy of the headers.
+// The data plane loads these programs without CAP_PERFMON. Debian 12's verifier then refuses a narrow store to a stack
+// slot that holds a spilled register, even a plain number. So whatever they store on the stack is 64 bits wide.
 #pragma once
 
 #include <linux/bpf.h>
@@ -24,8 +24,14 @@ struct {
     __type(value, __u8);
 } pools SEC(".maps");
 
-static __always_inline enum iops_place place_of(const struct iops_pool_key* key) {
-    const __u8* place = bpf_map_lookup_elem(&pools, key);
+static __always_inline void* value_of(void* array) {
+    const __u64 only = 0;
+    return bpf_map_lookup_elem(array, &only);
+}
+
+static __always_inline enum iops_place place_of(__u64 version, __u64 bits, __u64 high, __u64 low) {
+    const struct iops_pool_key key = {(32 + bits) | version << 32, {high, low}};
+    const __u8* place = bpf_map_lookup_elem(&pools, &key);
     return place ? *place : IOPS_HOST;
 }
 
@@ -38,8 +44,7 @@ static __always_inline enum iops_place place_v4(const struct iphdr* ip, int take
         return takes_groups && bpf_ntohl(ip->daddr) >> 8 != 0xe00000 && ip->protocol != IPPROTO_IGMP ? IOPS_POOL
                                                                                                      : IOPS_HOST;
     }
-    const struct iops_pool_key key = {.prefix_bits = 32 + 32, .version = 4, .address = {ip->daddr}};
-    return place_of(&key);
+    return place_of(4, 32, ip->daddr, 0);
 }
 
 // MLD always follows a hop-by-hop header with a router alert (RFC 2710 section 3), which is eight bytes long.
@@ -53,7 +58,5 @@ static __always_inline enum iops_place place_v6(const struct ipv6hdr* ip, int ta
     const __u8* bytes = ip->daddr.in6_u.u6_addr8;
     if (bytes[0] == 0xff) return takes_groups && (bytes[1] & 0xf) > 2 ? IOPS_POOL : IOPS_HOST;
     const __u32* words = ip->daddr.in6_u.u6_addr32;
-    const struct iops_pool_key key = {
-        .prefix_bits = 32 + 128, .version = 6, .address = {words[0], words[1], words[2], words[3]}};
-    return place_of(&key);
+    return place_of(6, 128, words[0] | (__u64)words[1] << 32, words[2] | (__u64)words[3] << 32);
 }

@@ -53,8 +53,7 @@ SEC("xdp")
 int iops_take(struct xdp_md* context) {
     const void* end = (const void*)(long)context->data_end;
     const struct link_header* link = (const void*)(long)context->data;
-    const __u32 only = 0;
-    const struct iops_xdp_settings* set = bpf_map_lookup_elem(&settings, &only);
+    const struct iops_xdp_settings* set = value_of(&settings);
     // Every frame that can be ours is long enough to hold a tag.
     if (!set || (const void*)(link + 1) > end) return XDP_PASS;
 

@@ -12,7 +12,7 @@ namespace iops {
 namespace {
 
 iops_pool_key key_for(const Prefix& prefix) {
-    iops_pool_key key{32 + prefix.length, prefix.address.is_v4() ? 4U : 6U, {}};
+    iops_pool_key key{(32 + prefix.length) | (prefix.address.is_v4() ? 4ULL : 6ULL) << 32U, {}};
     std::memcpy(key.address, prefix.address.bytes().data(), prefix.address.bytes().size());
     return key;
 }

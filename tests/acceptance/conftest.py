@@ -32,7 +32,7 @@ def pytest_runtest_makereport(item):
     report = (yield).get_result()
     if report.failed and "machine" in item.funcargs:
         try:
-            _, journal = item.funcargs["machine"].attempt("iopsctl status || true; journalctl -b -n 70 --no-pager", 30)
+            _, journal = item.funcargs["machine"].attempt("iopsctl status || true; journalctl -b -n 150 | grep -v 'sudo\\|runuser' | tail -n 40", 30)
         except (OSError, AssertionError):
             journal = item.funcargs["machine"].console.read_text(errors="replace")[-5000:]
         report.sections.append(("the machine", journal))

@@ -11,9 +11,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-BASE = "linux-image-amd64 systemd-sysv udev dbus kmod procps sudo iproute2"
-# Only downloaded, so that apt can install them in the machine.
-LATER = "osmo-ggsn socat"
+BASE = "linux-image-amd64 systemd-sysv udev dbus kmod procps sudo iproute2 socat"
 
 # Runs each script that comes over the serial port, and answers with its status and output. Both end with a NUL.
 AGENT = """#!/bin/bash
@@ -33,7 +31,7 @@ ExecStart=/usr/local/sbin/agent
 
 
 def make_disk(folder, package):
-    needs = subprocess.check_output(["dpkg-deb", "--field", package, "Depends", "Recommends"])
+    needs = subprocess.check_output(["dpkg-deb", "--show", "--showformat=${Depends}, ${Recommends}", package])
     key = hashlib.sha256(needs + Path(__file__).read_bytes()).hexdigest()
     stamp = folder / "made-for"
     if stamp.exists() and stamp.read_text() == key:
@@ -46,6 +44,7 @@ def make_disk(folder, package):
             "usr/local/sbin/agent": AGENT,
             "etc/systemd/system/agent.service": AGENT_UNIT,
             "etc/fstab": "/dev/vda / ext4 defaults 0 0\n",
+            "etc/apt/apt.conf.d/offline": "Acquire::Retries 0;\n",
             "etc/hosts": "127.0.0.1 localhost site\n",
             "etc/sudoers.d/operator": "fieldwork ALL=(ALL) NOPASSWD: ALL\n",
             "etc/initramfs-tools/conf.d/small": "MODULES=list\nCOMPRESS=gzip\n",
@@ -53,14 +52,16 @@ def make_disk(folder, package):
         }.items():
             (files / name).parent.mkdir(parents=True, exist_ok=True)
             (files / name).write_text(text)
-        download = f"APT_CONFIG=$MMDEBSTRAP_APT_CONFIG apt-get install -qy --download-only {package.resolve()} {LATER}"
+        # Emulation would take minutes to unpack the libraries that the two packages name, so that is done here.
+        apt = 'APT_CONFIG=$MMDEBSTRAP_APT_CONFIG apt-get -qq -o DPkg::Chroot-Directory="$1" -o Dpkg::Use-Pty=0'
+        libraries = f"{apt} satisfy osmo-ggsn '{needs.decode()}' >/dev/null && chroot \"$1\" dpkg --purge osmo-ggsn"
         subprocess.run(
             [
                 *"mmdebstrap --quiet --variant=apt --skip=cleanup/apt/lists,cleanup/apt/cache".split(),
                 f"--include={BASE}",
                 f'--essential-hook=cp -r {files}/. "$1"',
-                '--customize-hook=rm -f "$1"/var/cache/apt/archives/*.deb',
-                f"--customize-hook={download} -o APT::Install-Recommends=true",
+                f"--customize-hook={libraries}",
+                f'--customize-hook=rm -f "$1"/var/cache/apt/archives/*.deb; {apt} install --download-only osmo-ggsn',
                 '--customize-hook=chmod +x "$1/usr/local/sbin/agent"; echo site > "$1/etc/hostname"',
                 '--customize-hook=chroot "$1" useradd --create-home --shell /bin/bash fieldwork',
                 '--customize-hook=chroot "$1" systemctl add-wants graphical.target agent.service',
@@ -86,9 +87,10 @@ class Machine:
         self.input = self.socket.makefile("rb")
         self.process = subprocess.Popen(
             [
-                *"qemu-system-x86_64 -nodefaults -display none -nic none -machine q35 -cpu Nehalem -smp 2 -m 2G".split(),
+                *"qemu-system-x86_64 -nodefaults -display none -nic none -smp 2 -m 2G".split(),
+                *"-machine q35,sata=off,smbus=off -cpu Nehalem".split(),
                 *("-kernel", disk_folder / "vmlinuz", "-initrd", disk_folder / "initrd.img"),
-                *("-append", "root=/dev/vda rw console=ttyS0 quiet", "-serial", f"file:{self.console}"),
+                *("-append", "root=/dev/vda rw console=ttyS0 quiet mitigations=off", "-serial", f"file:{self.console}"),
                 *("-drive", f"file={disk_folder / 'disk'},format=raw,if=virtio,snapshot=on"),
                 *("-drive", f"file={parcel},format=raw,if=virtio,readonly=on"),
                 *("-device", "virtio-serial", "-chardev", f"socket,id=test,fd={theirs.fileno()}"),

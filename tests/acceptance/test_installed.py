@@ -73,17 +73,17 @@ def prove_calls(machine, bearer=True):
     if bearer:
         wait_for(lambda: "active" in machine.run("iopsctl bearer list"), "the bearer", 30)
         list(bearer_packets(machine))
-    cursor = machine.run("journalctl -n 0 --show-cursor --quiet").split()[-1]
+
+    def heard():
+        return re.findall("heard (.* of 50 .*)", machine.run("journalctl -b -u bob -o cat"))
+
+    earlier = len(heard())
     talk = blocks("7. Make a group call")[1].replace(f"talk {FIRE} 2", f"talk {BOB} 1 talk {FIRE} 1 priority emergency talk {FIRE} 1")
     said = as_user(machine, talk)
     assert said.count("answered 50 of 50") == 3, said
-
-    def heard():
-        lines = re.findall("heard (.*)", machine.run(f"journalctl -u bob -o cat --after-cursor '{cursor}'"))
-        return len(lines) == 3 and lines
-
+    wait_for(lambda: len(heard()) >= earlier + 3, "bob to report")
     alice = re.search("discovered as .* at (.*)", said)[1]
-    assert wait_for(heard, "bob to report") == [f"{alice}: 50 of 50 packets, DSCP {dscp}" for dscp in (34, 34, 46)]
+    assert heard()[earlier:] == [f"{alice}: 50 of 50 packets, DSCP {dscp}" for dscp in (34, 34, 46)]
     if bearer:
         copies = [each.src for each in bearer_packets(machine) if each.dst == "239.1.0.1"]
         assert copies == [alice] * 100
@@ -116,7 +116,6 @@ def test_the_tutorial_ends_in_a_group_call(machine):
 
 
 def test_a_bearer_needs_no_more_than_its_endpoint(machine):
-    machine.run("apt-get install -y socat")
     start_bmsc(machine)
     machine.run(
         f"""iopsctl bearer add cell1 --to 10.201.0.9:5000

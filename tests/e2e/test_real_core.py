@@ -1,10 +1,12 @@
 """OsmoGGSN as the core, and three sgsnemu handsets, over real GTP-U."""
 
 import json
+import re
+from ipaddress import ip_network
 
 import pytest
 from lab.forwarder import BUILD
-from lab.handset import Handset
+from lab.handset import Handset, Heard
 from lab.netns import connect, wait_for
 
 GGSN = """
@@ -107,3 +109,31 @@ def test_three_handsets_talk_and_a_stranger_gets_nothing(layout, new_host, new_f
     assert "bpf" not in core.run("tc", "filter", "show", "dev", "tun4", "ingress") and "iops0" not in core.ip("link")
     mallory.say(bob.v4, b"the core turns this round by itself")
     assert len(bob.hear(1)) == 1
+
+
+def test_ipv6_handsets_are_known_by_their_prefix(core, on_core_host, new_host, folder):
+    config = GGSN.format(folder=folder).replace("10.100.0.1", "127.0.0.2").replace("tun4", "ogstun")
+    for v4, v6 in (("support v4", "support v6"), ("ip dns 0 10.45.0.1", "ipv6 dns 0 fd00:45::1"), ("  ip ", "  ipv6 ")):
+        config = config.replace(v4, v6)
+    (folder / "ggsn.cfg").write_text(config.replace("10.45.0.0/24", "fd00:45::/56"))
+    forwarder = on_core_host()
+    core.start("osmo-ggsn", "-c", folder / "ggsn.cfg", log=folder / "ggsn.log", cwd=folder)
+    wait_for(lambda: ":2123" in core.run("ss", "-uln"), "the GGSN")
+    forwarder.wait_until_ready()
+    forwarder.ctl("group add fire --address ff05::1:1")
+    handsets = []
+    for number, name in enumerate(("alice", "bob"), 3):
+        host = new_host()
+        host.sysctl("net/ipv6/conf/default/router_solicitations", 3)
+        (folder / name).mkdir()
+        words = f"--listen 127.0.0.{number} --remote 127.0.0.2 --imsi 99970000000000{number} --pdp-type v6 --createif"
+        words += f" --tun-device {name} --netns {host.name} --defaultroute"
+        core.start("sgsnemu", *words.split(), log=folder / f"{name}.log", cwd=folder / name)
+        given = wait_for(lambda: re.search(r"fd00:45:[\w:]+", host.ip("-6 address")), "a prefix")[0]
+        published = ip_network(given + "/64", strict=False)[0xABC] if name == "alice" else given
+        forwarder.ctl(f"user add {name} --address {published} --group fire")
+        handsets.append(Handset(name, host, "", given))
+    alice, bob = handsets
+    for to in (bob.v6, "ff05::1:1"):  # sgsnemu sends from its first address only
+        alice.say(to, b"over IPv6")
+        assert bob.hear(1) == [Heard(alice.v6, b"over IPv6", 34)]

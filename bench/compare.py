@@ -15,6 +15,7 @@ from typing import Any
 
 from chart import draw
 from contestants import Ours, Result, Testpmd
+from core_restart import core_restart
 from lab.forwarder import BUILD
 from lab.netns import Namespace, require_root
 from storm import storm
@@ -154,6 +155,7 @@ CASES: dict[str, Callable[[Bench], Any]] = {
     "overload-50": lambda bench: bench.overload(50),
     "overload-1000": lambda bench: bench.overload(1000),
     "idle": Bench.idle,
+    "core-restart": lambda bench: core_restart(bench.host, bench.place(), bench.rounds),
     "storm": lambda bench: [storm(bench.host, handsets) for handsets in (10_000, 100_000)],
 }
 

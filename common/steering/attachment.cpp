@@ -176,7 +176,7 @@ bool detach(const KernelNet& kernel, const std::function<bool(const Label&)>& ch
     };
     std::vector<KernelLink> links = kernel.links();
     // The TUNs come first, so that no call is taken that cannot be delivered.
-    std::ranges::stable_partition(links, [](const KernelLink& link) { return !link.is_ethernet; });
+    std::stable_partition(links.begin(), links.end(), [](const KernelLink& link) { return !link.is_ethernet; });
     bool any = false;
     for (const KernelLink& link : links) {
         const bool removed = remove_filters(kernel, link.index, is_chosen);

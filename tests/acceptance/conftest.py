@@ -17,7 +17,7 @@ def machine(package, tmp_path_factory):
     """One for all the tests, which follow each other."""
     folder = tmp_path_factory.mktemp("machine")
     make_disk(BUILD / "machine", package)
-    later = "mkdir t && dpkg-deb -R $0 t && sed -i '/^Version:/s/$/+1/' t/DEBIAN/control && dpkg-deb -Znone -b t next.deb"
+    later = "dpkg-deb -R $0 t; sed -i '/^Version:/s/$/+1/' t/DEBIAN/control; dpkg-deb -Znone -b t next.deb"
     subprocess.run(["sh", "-ec", later, package], cwd=folder, check=True)
     made = Machine(BUILD / "machine", folder, [package, folder / "next.deb", ROOT / "tests/data/store-1"])
     try:
@@ -32,7 +32,8 @@ def pytest_runtest_makereport(item):
     report = (yield).get_result()
     if report.failed and "machine" in item.funcargs:
         try:
-            _, journal = item.funcargs["machine"].attempt("iopsctl status || true; journalctl -b -n 150 | grep -v 'sudo\\|runuser' | tail -n 40", 30)
+            script = "iopsctl status || true; journalctl -b -n 150 | grep -Ev 'sudo|runuser' | tail -n 40"
+            _, journal = item.funcargs["machine"].attempt(script, 30)
         except (OSError, AssertionError):
             journal = item.funcargs["machine"].console.read_text(errors="replace")[-5000:]
         report.sections.append(("the machine", journal))

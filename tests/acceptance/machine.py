@@ -82,7 +82,9 @@ class Machine:
     def __init__(self, disk_folder, folder, files):
         self.console = folder / "console.log"
         parcel = folder / "parcel.tar"
-        subprocess.run(["tar", "-cf", parcel, *(word for each in files for word in ("-C", each.parent, each.name))], check=True)
+        subprocess.run(
+            ["tar", "-cf", parcel, *(word for each in files for word in ("-C", each.parent, each.name))], check=True
+        )
         self.socket, theirs = socket.socketpair()
         self.input = self.socket.makefile("rb")
         self.process = subprocess.Popen(

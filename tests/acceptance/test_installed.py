@@ -4,7 +4,6 @@ import base64
 import json
 import re
 import shlex
-import time
 
 import pytest
 from lab.forwarder import ROOT
@@ -78,7 +77,9 @@ def prove_calls(machine, bearer=True):
         return re.findall("heard (.* of 50 .*)", machine.run("journalctl -b -u bob -o cat"))
 
     earlier = len(heard())
-    talk = blocks("7. Make a group call")[1].replace(f"talk {FIRE} 2", f"talk {BOB} 1 talk {FIRE} 1 priority emergency talk {FIRE} 1")
+    talk = blocks("7. Make a group call")[1].replace(
+        f"talk {FIRE} 2", f"talk {BOB} 1 talk {FIRE} 1 priority emergency talk {FIRE} 1"
+    )
     said = as_user(machine, talk)
     assert said.count("answered 50 of 50") == 3, said
     wait_for(lambda: len(heard()) >= earlier + 3, "bob to report")
@@ -90,9 +91,10 @@ def prove_calls(machine, bearer=True):
 
 
 def restart_modems(machine, *names):
-    """sgsnemu does not attach again by itself. The order decides who gets which address."""
-    for name in names:
-        machine.run(f"systemctl restart {name}-modem")
+    """The order decides who gets which address."""
+    machine.attempt("systemctl stop alice-modem bob-modem")
+    for number, name in enumerate(names, 3):
+        as_user(machine, blocks("6. Attach two modems")[1].replace("alice bob", name).replace("=3", f"={number}"))
         wait_for(lambda: "default" in machine.run(f"ip -n {name} route"), "a modem", 60)
 
 
@@ -160,7 +162,9 @@ def test_a_daemon_that_is_killed(machine, daemon):
 def test_an_upgrade_over_the_store_of_the_first_release(machine):
     before = status(machine)
     # The daemon that runs keeps the folder that it has.
-    machine.run("mv /var/lib/iops /var/lib/replaced; cp -r ~fieldwork/store-1 /var/lib/iops; chown -R iops: /var/lib/iops")
+    machine.run(
+        "mv /var/lib/iops /var/lib/replaced; cp -r ~fieldwork/store-1 /var/lib/iops; chown -R iops: /var/lib/iops"
+    )
     as_user(machine, "sudo apt install -y ./next.deb")
     prove_calls(machine)
     after = status(machine)
@@ -193,7 +197,9 @@ def test_a_crash_loop_is_named_everywhere(machine):
 
     # One that dies before it can say why.
     drop_in = "/run/systemd/system/iops-dataplane.service.d"
-    machine.run(f"mkdir {drop_in}; echo '[Service]\nSystemCallErrorNumber=kill' >{drop_in}/a.conf; systemctl daemon-reload")
+    machine.run(
+        f"mkdir {drop_in}; echo '[Service]\nSystemCallErrorNumber=kill' >{drop_in}/a.conf; systemctl daemon-reload"
+    )
     assert machine.attempt("systemctl restart iops-dataplane")[0] != 0
     code, said = machine.attempt("iopsctl doctor")
     assert code == 1 and re.search("problem +daemons +iops-dataplane", said), said
@@ -210,7 +216,9 @@ def test_a_store_outside_the_sandbox_needs_the_drop_in_that_is_named(machine, fo
     drop_in = "/run/systemd/system/iops-control.service.d"
     machine.run(f"{command}; mkdir {drop_in}; echo '{lines.replace(' and ', chr(10))}' >{drop_in}/a.conf")
     machine.run(f"systemctl daemon-reload; systemctl restart iops-control; ls {folder}/state.db")
-    machine.run(f"sed -i 1d /etc/iops/iops.toml; rm -r {drop_in}; systemctl daemon-reload; systemctl restart iops-control")
+    machine.run(
+        f"sed -i 1d /etc/iops/iops.toml; rm -r {drop_in}; systemctl daemon-reload; systemctl restart iops-control"
+    )
 
 
 def without_bmsc(network):
@@ -258,22 +266,25 @@ def test_the_forwarder_on_the_next_host(machine, port):
     machine.run(f"ip netns exec next {route}")
     follow(machine, "On the next host")
     machine.run("systemctl restart osmo-ggsn")
-    time.sleep(1)
+    wait_for(lambda: "Calls go" in machine.run("systemctl status iops-attach@ogstun"), "the unit to attach", 60)
     restart_modems(machine, "alice", "bob")
     for block in blocks("7. Make a group call"):
         said = as_user(machine, block.replace("10.45.0.1:", "10.200.0.2:") + "sleep 2")
     assert "answered 100 of 100" in said
-    assert "Calls go to the forwarder" in machine.run("systemctl status iops-attach@ogstun")
 
 
 def test_removing_and_purging(machine):
     remove, purge = blocks("Upgrading and removing")
     machine.run("echo '[sgi]\ninterface = \"byhand\"' >/run/by-hand.toml; ip tuntap add tun7 mode tun")
-    machine.run("ip address add 10.45.9.1/24 dev tun7; ip link set tun7 up; iopsctl attach tun7 --config /run/by-hand.toml")
+    machine.run(
+        "ip address add 10.45.9.1/24 dev tun7; ip link set tun7 up; iopsctl attach tun7 --config /run/by-hand.toml"
+    )
     as_user(machine, remove)
     assert machine.attempt("pgrep '^iops(ctl|-control|-dataplane)'")[0] == 1
     assert "clsact" not in machine.run("tc qdisc")
     machine.run("ip link delete tun7; ip link delete eth1; ls /var/lib/iops/state.db")
     assert_host_is_as_it_was(machine)
     as_user(machine, purge)
-    assert machine.run("find /etc /var/lib /run -name '*iops*' -not -name 60-iops.conf -not -path '/run/systemd/*'") == ""
+    assert (
+        machine.run("find /etc /var/lib /run -name '*iops*' -not -name 60-iops.conf -not -path '/run/systemd/*'") == ""
+    )

@@ -196,3 +196,15 @@ def test_doctor_gives_the_route_that_sip_needs(core, on_next_host, new_tun):
     forwarder.host.run(*max(fixes).split())
     assert tun.answers_sip("10.200.0.2")
     forwarder.wait_until_ready()
+
+
+def test_a_program_that_the_verifier_refuses_shows_its_reason(core, new_forwarder, new_tun, tmp_path):
+    new_tun(core).start()
+    forwarder = new_forwarder({"sgi": {"interface": "iops0"}}, core)
+    call_redirect, call_nothing = (b"\x85\0\0\0" + helper.to_bytes(4, "little") for helper in (23, 9999))
+    before, header, after = (BUILD / "iopsctl").read_bytes().partition(b"\x01\0\xf7\0\x01\0\0\0")  # of a BPF object
+    (tmp_path / "iopsctl").write_bytes(before + header + after.replace(call_redirect, call_nothing, 1))
+    (tmp_path / "iopsctl").chmod(0o755)
+    forwarder.programs = tmp_path
+    said = forwarder.attempt(f"attach ogstun --config {forwarder.config}").stderr
+    assert "verifier refuses" in said and "unknown#9999" in said and "CAP_" not in said

@@ -116,7 +116,11 @@ def test_a_daemon_that_dies_hangs_or_cannot_start(core, on_core_host, new_tun):
     assert forwarder.daemons.pop("dataplane").wait(20) == 1
     assert_said_everywhere(forwarder, "core 999")
     forwarder.kill("control")
-    assert forwarder.attempt("status").returncode == forwarder.attempt(f"doctor --config {forwarder.config}").returncode == 1
+    assert (
+        forwarder.attempt("status").returncode
+        == forwarder.attempt(f"doctor --config {forwarder.config}").returncode
+        == 1
+    )
 
 
 @pytest.mark.parametrize(
@@ -135,7 +139,11 @@ def test_a_configuration_that_cannot_work(sgi, tables, word, core, on_core_host,
 
 def test_an_edit_that_is_not_in_force_and_one_that_is_only_half(core, on_core_host, new_tun):
     def doctor():
-        return [each["finding"] for each in json.loads(forwarder.attempt("--json doctor").stdout) if each["level"] == "problem"]
+        return [
+            each["finding"]
+            for each in json.loads(forwarder.attempt("--json doctor").stdout)
+            if each["level"] == "problem"
+        ]
 
     new_tun(core).start()
     forwarder = on_core_host()

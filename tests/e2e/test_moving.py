@@ -35,7 +35,9 @@ def test_a_temporary_address_is_its_handset_also_after_a_restart(new_site):
     alice.say(FIRE6, b"it is still me")
     assert bob.hear(1) == [Heard(temporary, b"it is still me", 34)] and alice.hear() == []
 
-    site.forwarder.batch(f"user add data --address {alice.v6}", f"user add {alice.id} --address {temporary} --group fire")
+    site.forwarder.batch(
+        f"user add data --address {alice.v6}", f"user add {alice.id} --address {temporary} --group fire"
+    )
     for _ in range(2):
         bob.say(FIRE6, b"once")
         assert len(alice.hear(1)) == 1
@@ -47,9 +49,7 @@ def test_a_temporary_address_is_its_handset_also_after_a_restart(new_site):
 def test_a_newcomer_to_a_prefix_evicts_its_old_holder(new_site):
     site = new_site({"sip": {}})
     alice, mallory = site.handsets["alice"], site.handsets["mallory"]
-    site.forwarder.batch(
-        f"group add fire --address {FIRE6}", "user add gone --address fd00:45:0:5::dead --group fire"
-    )
+    site.forwarder.batch(f"group add fire --address {FIRE6}", "user add gone --address fd00:45:0:5::dead --group fire")
     site.add_user("alice", "--group fire")
     Client(site, "mallory", server="[fd00:200::2]:5060")
     alice.say(FIRE6, b"not for the newcomer")

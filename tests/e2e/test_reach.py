@@ -10,7 +10,10 @@ from tuns import ALICE, BOB, CREW, FIRE, dscp, voice
 
 def with_listener(forwarder, bearer):
     forwarder.batch(
-        *CREW, f"bearer add cell {bearer}", f"group add fire --address {FIRE} --bearer cell", "user listening bob cell on"
+        *CREW,
+        f"bearer add cell {bearer}",
+        f"group add fire --address {FIRE} --bearer cell",
+        "user listening bob cell on",
     )
 
 

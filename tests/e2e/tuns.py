@@ -68,7 +68,9 @@ class Tun:
         return self.receive(count, seconds)
 
     def answers_sip(self, server, source=ALICE):
-        answers = self.exchange(ip(source, server) / UDP(sport=5060, dport=5060) / OPTIONS.format(time.time_ns()), 1, 0.3)
+        answers = self.exchange(
+            ip(source, server) / UDP(sport=5060, dport=5060) / OPTIONS.format(time.time_ns()), 1, 0.3
+        )
         return any(each.src == server and b"SIP/2.0 401" in bytes(each) for each in answers)
 
     def carries_calls(self):

@@ -21,7 +21,8 @@ struct Daemon {
     Keeper keeper{config, dataplane};
     Events events{loop, keeper, dataplane};
     Peers peers{config, keeper, dataplane};
-    Api api{config, keeper, dataplane, events, peers};
+    Health health{config, keeper};
+    Api api{config, keeper, dataplane, events, peers, health};
     rpc::Dispatch dispatch = [this](rpc::Call call) { return api.dispatch(std::move(call)); };
 };
 

@@ -92,7 +92,7 @@ def prove_calls(machine, bearer=True):
 
 def restart_modems(machine, *names):
     """The order decides who gets which address."""
-    machine.attempt("systemctl stop alice-modem bob-modem")
+    machine.attempt("systemctl stop alice-modem bob-modem || true; systemctl reset-failed")
     for number, name in enumerate(names, 3):
         as_user(machine, blocks("6. Attach two modems")[1].replace("alice bob", name).replace("=3", f"={number}"))
         wait_for(lambda: "default" in machine.run(f"ip -n {name} route"), "a modem", 60)
@@ -127,8 +127,10 @@ def test_a_bearer_needs_no_more_than_its_endpoint(machine):
 
 
 def test_a_reboot_with_the_core_starting_late(machine):
-    machine.run("systemctl disable osmo-ggsn")
+    # sgsnemu would hold up the shutdown, waiting for a core that has gone.
+    machine.run("systemctl disable osmo-ggsn; systemctl kill -s KILL alice-modem bob-modem bob")
     machine.reboot()
+    assert machine.run("journalctl -b -1 -u 'iops-*'").count("Deactivated successfully") == 2
     wait_for(lambda: status(machine)["dataplane"], "the daemons", 90)
     assert "ogstun does not exist" in status(machine)["problems"][0]
     assert machine.attempt("iopsctl doctor")[0] == 1
@@ -244,7 +246,7 @@ def test_the_forwarder_on_the_next_host(machine, port):
         device = 'device = "net_af_packet0,iface=eth1"\naddresses = ["10.200.0.2/24"]\nhost_tap = "iops0"'
         config = config.replace('interface = "eth1"', device)
     machine.run(
-        f"""systemctl stop {UNITS} bob
+        f"""systemctl stop bob; systemctl reset-failed; systemctl stop {UNITS}
         if [ ! -e /run/netns/next ]; then
             ip netns add next
             ip link add eth1 type veth peer name eth1 netns next

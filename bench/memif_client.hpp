@@ -8,7 +8,7 @@
 #include <cstring>
 #include <span>
 
-#include "common/unix_socket.hpp"
+#include "common/linux/unix_socket.hpp"
 
 namespace iops::bench {
 

@@ -13,7 +13,7 @@ namespace {
 using test::Bytes;
 using test::nth;
 
-class ReplayWire : public Wire {
+class ReplayPort : public PortIo {
 public:
     std::vector<Bytes> frames;
     size_t due = 0;
@@ -75,16 +75,16 @@ struct Scene {
             const auto talker = static_cast<uint32_t>(random() % of.users);
             const Ip to = of.group_size != 0 ? nth(first_group, talker / of.group_size)
                                              : address_of(static_cast<uint32_t>(random() % of.users));
-            wire->frames.push_back(
+            io->frames.push_back(
                 test::Packet{.source = address_of(talker), .destination = to, .payload = Bytes(of.payload_bytes)}
                     .frame());
         }
-        rig.change_site([&](Site& site) { site.ports[0].wire = wire; });
+        rig.change_snapshot([&](Snapshot& snapshot) { snapshot.ports[0].io = io; });
     }
 
     Workload workload;
     test::Rig rig;
-    std::shared_ptr<ReplayWire> wire = std::make_shared<ReplayWire>();
+    std::shared_ptr<ReplayPort> io = std::make_shared<ReplayPort>();
 };
 
 std::unique_ptr<Scene> last_scene;
@@ -101,7 +101,7 @@ void time_stage(benchmark::State& state, Stage stage, const Workload& workload) 
     const uint64_t packets_before = packets.get();
     const uint64_t cycles_before = cycles.get();
     for ([[maybe_unused]] auto iteration : state) {
-        last_scene->wire->due = workload.group_size != 0 && !workload.on_bearer ? 16 : max_burst;
+        last_scene->io->due = workload.group_size != 0 && !workload.on_bearer ? 16 : max_burst;
         while (last_scene->rig.turn() && counters.classes[0].queued.get() != 0) {
         }
     }

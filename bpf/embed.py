@@ -8,7 +8,7 @@ from pathlib import Path
 def main(name: str, source: str, target: str) -> None:
     numbers = ",".join(map(str, Path(source).read_bytes()))
     Path(target).write_text(
-        '#include "common/bpf_object.hpp"\n'
+        '#include "common/linux/bpf_object.hpp"\n'
         f"alignas(8) static const uint8_t {name}_bytes[] = {{{numbers}}};\n"
         f"std::span<const uint8_t> iops::bpf_image::{name}() {{ return {name}_bytes; }}\n"
     )

@@ -99,6 +99,15 @@ std::string quote(std::string_view text) {
     return "'" + printable(text.substr(0, longest)) + (text.size() > longest ? "...'" : "'");
 }
 
+std::string double_quoted(std::string_view text) {
+    std::string quoted = "\"";
+    for (const char letter : text) {
+        if (letter == '"' || letter == '\\') quoted += '\\';
+        quoted += letter;
+    }
+    return quoted + '"';
+}
+
 std::string_view trim(std::string_view text) {
     constexpr std::string_view no_break_space = "\xc2\xa0";
     constexpr std::string_view spaces = " \t\r\n";

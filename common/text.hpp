@@ -13,6 +13,8 @@ namespace iops {
 std::string printable(std::string_view text);
 /// The printable text in quotes, cut to a length that suits an error message.
 std::string quote(std::string_view text);
+/// In double quotes, with a backslash before each double quote and backslash.
+std::string double_quoted(std::string_view text);
 
 std::string_view trim(std::string_view text);
 std::string lower(std::string_view text);

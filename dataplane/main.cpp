@@ -1,18 +1,18 @@
 // iops-dataplane: forwards and replicates the packets.
 #include <systemd/sd-daemon.h>
 
-#include "common/cores.hpp"
-#include "common/instance.hpp"
+#include "common/linux/cores.hpp"
+#include "common/linux/daemon.hpp"
 #include "common/log.hpp"
+#include "dataplane/daemon/service.hpp"
 #include "dataplane/ports/eal.hpp"
-#include "dataplane/service.hpp"
 
 namespace iops {
 namespace {
 
 void check(const Launch& launch) {
     require_ports(launch.config);
-    choose_kernels(launch.config.simd);
+    choose_simd_loops(launch.config.simd);
     const std::vector<unsigned> allowed = allowed_cores();
     for (const unsigned core : launch.config.cores) run_on({core});  // an isolated core is usable, though not "allowed"
     run_on(allowed);

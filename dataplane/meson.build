@@ -36,21 +36,22 @@ dpdk_core = declare_dependency(
 )
 
 pipeline_sources = files(
-  'capture.cpp',
-  'class_queue.cpp',
-  'classify.cpp',
-  'enqueue.cpp',
-  'host.cpp',
-  'icmp.cpp',
-  'kernels.cpp',
-  'map.cpp',
-  'parse.cpp',
+  'packet/transport.cpp',
   'pipeline.cpp',
-  'replicate.cpp',
-  'schedule.cpp',
-  'transmit.cpp',
-  'transport.cpp',
-  'tunnel.cpp',
+  'stages/classify.cpp',
+  'stages/copies/map.cpp',
+  'stages/copies/tunnel.cpp',
+  'stages/parse.cpp',
+  'stages/receive.cpp',
+  'stages/replicate.cpp',
+  'stages/simd/loops.cpp',
+  'stages/slow_path/host.cpp',
+  'stages/slow_path/icmp.cpp',
+  'stages/transmit.cpp',
+  'state/capture.cpp',
+  'state/class_queue.cpp',
+  'state/egress.cpp',
+  'state/host_rings.cpp',
 )
 # One translation unit for the packet path, so that its stages inline into each other as they would with LTO.
 pipeline = declare_dependency(
@@ -64,13 +65,13 @@ pipeline = declare_dependency(
 )
 
 dataplane_sources = files(
-  'explain.cpp',
-  'forwarder.cpp',
-  'health.cpp',
+  'daemon/explain.cpp',
+  'daemon/forwarder.cpp',
+  'daemon/health.cpp',
+  'daemon/report.cpp',
+  'daemon/service.cpp',
+  'daemon/worker.cpp',
   'main.cpp',
-  'report.cpp',
-  'service.cpp',
-  'worker.cpp',
   'ports/buffer_pool.cpp',
   'ports/device.cpp',
   'ports/driver_hooks.cpp',

@@ -1,8 +1,8 @@
 // One worker's packet path. It is given its clock and its ports, so tests and `iopsctl explain` run the real thing.
 #pragma once
 
-#include "dataplane/kernels.hpp"
-#include "dataplane/parse.hpp"
+#include "dataplane/stages/copies/copier.hpp"
+#include "dataplane/stages/receive.hpp"
 
 namespace iops {
 
@@ -14,38 +14,60 @@ public:
         idle,
     };
 
-    Pipeline(const Kernels& kernels, unsigned worker, unsigned workers, uint32_t queue_capacity)
-        : context_(kernels, worker, workers, queue_capacity) {}
+    Pipeline(const SimdLoops& simd, unsigned worker, unsigned workers, uint32_t queue_capacity)
+        : simd_(simd),
+          worker_(worker),
+          workers_(workers),
+          egress_(accounting_, queue_capacity),
+          copier_(simd, worker, egress_, accounting_) {}
 
-    /// Switches to `site`, which must stay until the next call or `stop`. Keeps nothing of the old one.
-    void configure(const Site& site);
-    /// Receives a burst, and sends a bounded amount.
+    /// Switches to `next`, which has to stay until the next call or `stop`. Keeps nothing of the old one.
+    void configure(const Snapshot& next) {
+        if (snapshot_ != nullptr) {
+            reader_->leave();
+            egress_.prepare_for(this_turn(), next);
+        }
+        snapshot_ = &next;
+        TableView& table = *next.tables[worker_];
+        reader_ = &table.reader;
+        accounting_.use(table);
+        copier_.use(table);
+        for (const PortId port : port_ids)
+            rx_queues_[index(port)] = next.port(port).io ? next.port(port).io->receive_queues() : 0;
+    }
+    /// Receives a burst from each queue, and sends a bounded amount.
     State turn(Nanos now);
     /// Drops what still waits.
-    void stop();
+    void stop() {
+        if (snapshot_ == nullptr) return;
+        reader_->leave();
+        for (const PortId port : port_ids) egress_.flush(this_turn(), port);
+        egress_.count_backlog();
+        snapshot_ = nullptr;
+    }
 
     /// When it next needs a turn, even if no packet comes.
-    [[nodiscard]] Nanos next_timer() const { return context_.table->mappings.next_due(); }
-    [[nodiscard]] const Counters& counters() const { return context_.counters; }
+    [[nodiscard]] Nanos next_timer() const { return copier_.next_map_due(); }
+    [[nodiscard]] const Counters& counters() const { return accounting_.counters; }
 
 private:
-    unsigned receive_sgi(unsigned queue);
-    unsigned receive_mb2u(unsigned queue);
-    std::span<rte_mbuf*> receive(PortId port, unsigned queue);
-    unsigned sample_weight(size_t packets);
-    [[nodiscard]] bool sgi_is_clear() const;
-    [[nodiscard]] bool is_nearly_full() const;
-    bool update_backlog();
+    [[nodiscard]] Turn this_turn() const { return {*snapshot_, *reader_, now_, worker_, workers_}; }
+    unsigned take_calls(const Turn& turn, unsigned queue);
+    bool send(const Turn& turn, unsigned budget);
 
-    Context context_;
-    std::array<rte_mbuf*, max_burst> received_{};
+    Accounting accounting_;
+    const SimdLoops& simd_;
+    const unsigned worker_;
+    const unsigned workers_;
+    const Snapshot* snapshot_ = nullptr;
+    table::Reader* reader_ = nullptr;
+    Nanos now_ = 0;
+    std::array<unsigned, port_count> rx_queues_{};
+    Egress egress_;
+    SlowPath slow_path_{egress_, accounting_};
+    Copier copier_;
+    RxBuffer received_{};
     ParsedBurst parsed_{};
-    std::array<unsigned, port_count> receive_queues_{};
-    bool has_backlog_ = false;
-    Nanos window_end_ = 0;
-    size_t window_packets_ = 0;
-    size_t last_window_packets_ = 0;
-    unsigned unsampled_bursts_ = 0;
 };
 
 }  // namespace iops

@@ -1,7 +1,7 @@
 #include "control/bearers/manager.hpp"
 
 #include "common/log.hpp"
-#include "control/bearers/holding.hpp"
+#include "control/bearers/lease_terms.hpp"
 
 namespace iops {
 namespace {
@@ -61,11 +61,12 @@ void BearerManager::Track::lose_all(const std::string& why) {
     spoiled = false;
 }
 
-BearerManager::BearerManager(std::string_view table, Network& network, KeeperLink keeper, const Registry& registry)
-    : table_(table), network_(network), keeper_(keeper) {
+BearerManager::BearerManager(std::string_view table, Network& network, RegistryClient registry_thread,
+                             const Registry& registry)
+    : table_(table), network_(network), registry_thread_(registry_thread) {
     for_each_lease(registry, table_ + "/", [&](const std::string& name, const std::string& terms) {
         Track& track = tracks_[name];
-        track.held = holding_from(terms);
+        track.held = allocation_from(terms);
         track.stored_terms = terms;
         track.spoiled = !track.held.to;  // a start may have been under way
         track.unverified = true;
@@ -84,12 +85,12 @@ void BearerManager::set_needs(const std::vector<Need>& needs) {
         track.wish = wish;
         if (track.saves == 0) track.reported = bearer->standing;
     }
-    surveyed_ = true;
+    demand_ = true;
     work();
 }
 
 void BearerManager::work() {
-    if (!surveyed_) return;
+    if (!demand_) return;
     for (auto& [name, track] : tracks_) {
         follow_contact(track);
         save(name, track);
@@ -125,7 +126,7 @@ void BearerManager::save(const std::string& name, Track& track) {
         return found && found->is_like(*meant);
     };
     if (is_news && track.reported.state == Standing::State::active && standing.state != Standing::State::active) {
-        keeper_.submit(
+        registry_thread_.submit(
             [=](Registry& registry) {
                 if (still_there(registry)) registry.suspend(name);
             },
@@ -141,16 +142,16 @@ void BearerManager::save(const std::string& name, Track& track) {
             registry.set_standing(name, standing);
     };
     track.saves++;
-    keeper_.submit(store, true,
-                   [this, &track, reported = track.reported, stored = track.stored_terms](const Error* failure) {
-                       track.saves--;
-                       if (failure != nullptr) {  // the keeper has logged it
-                           track.reported = reported;
-                           track.stored_terms = stored;
-                           track.save_at = monotonic_now() + 5 * second;
-                       }
-                       work();
-                   });
+    registry_thread_.submit(
+        store, true, [this, &track, reported = track.reported, stored = track.stored_terms](const Error* failure) {
+            track.saves--;
+            if (failure != nullptr) {  // the registry's thread has logged it
+                track.reported = reported;
+                track.stored_terms = stored;
+                track.save_at = monotonic_now() + 5 * second;
+            }
+            work();
+        });
     track.reported = standing;
     track.stored_terms = terms;
 }
@@ -158,7 +159,7 @@ void BearerManager::save(const std::string& name, Track& track) {
 void BearerManager::ask_next(const std::string& name, Track& track) {
     if (requests_ >= most_requests * (track.wish.priority == Priority::normal ? 1 : 2)) return;
     const Nanos now = monotonic_now();
-    const Holding& held = track.held;
+    const Allocation& held = track.held;
     if (!held.tmgi.empty() && !track.must_release() && now >= track.renew_at) return renew(name, track);
     if (now < track.retry_at) return;
     if (track.must_release()) return release(name, track);

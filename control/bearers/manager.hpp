@@ -5,15 +5,15 @@
 // a lost answer leaves behind can be ended by freeing that TMGI.
 #pragma once
 
-#include "control/bearers/keeper_link.hpp"
-#include "control/bearers/survey.hpp"
+#include "control/bearers/demand.hpp"
+#include "control/bearers/registry_client.hpp"
 
 namespace iops {
 
 class BearerManager {
 public:
     /// `table` is the network's in the configuration. It takes up the leases that the registry has.
-    BearerManager(std::string_view table, Network& network, KeeperLink keeper, const Registry& registry);
+    BearerManager(std::string_view table, Network& network, RegistryClient registry_thread, const Registry& registry);
 
     /// It picks those of its own network.
     void set_needs(const std::vector<Need>& needs);
@@ -24,7 +24,7 @@ private:
     struct Track {
         Ref<Bearer> bearer;  ///< null: it is no longer needed
         Wish wish;
-        Holding held;
+        Allocation held;
         bool spoiled = false;     ///< give it all back, and begin again
         bool unverified = false;  ///< the network may have ended it while we could not hear
         std::string doubt;        ///< why it must carry nothing until it is verified
@@ -61,10 +61,10 @@ private:
 
     std::string table_;
     Network& network_;
-    KeeperLink keeper_;
+    RegistryClient registry_thread_;
     std::map<std::string, Track> tracks_;  ///< by the bearer's name
     unsigned requests_ = 0;                ///< under way
-    bool surveyed_ = false;
+    bool demand_ = false;
 };
 
 }  // namespace iops

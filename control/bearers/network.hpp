@@ -3,7 +3,7 @@
 
 #include <functional>
 
-#include "control/entities.hpp"
+#include "control/registry/entities.hpp"
 
 namespace iops {
 
@@ -21,7 +21,7 @@ struct Wish {
 };
 
 /// What the network holds for one bearer.
-struct Holding {
+struct Allocation {
     std::string tmgi;               ///< empty: nothing
     std::string spelling;           ///< the peer's own text for it, where the protocol has it as text
     std::optional<uint32_t> epoch;  ///< the peer's, when it gave the TMGI
@@ -63,12 +63,12 @@ public:
     virtual ~Network() = default;
 
     virtual void allocate(Done done) = 0;
-    virtual void renew(const Holding& held, Done done) = 0;
+    virtual void renew(const Allocation& held, Done done) = 0;
     /// Also ends any bearer that runs on the TMGI.
-    virtual void free(const Holding& held, Done done) = 0;
-    virtual void start(const Holding& held, const Wish& wish, Done done) = 0;
-    virtual void update(const Holding& held, const Wish& wish, Done done) = 0;
-    virtual void stop(const Holding& held, Done done) = 0;
+    virtual void free(const Allocation& held, Done done) = 0;
+    virtual void start(const Allocation& held, const Wish& wish, Done done) = 0;
+    virtual void update(const Allocation& held, const Wish& wish, Done done) = 0;
+    virtual void stop(const Allocation& held, Done done) = 0;
 
     [[nodiscard]] const Contact& contact() const { return contact_; }
 

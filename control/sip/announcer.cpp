@@ -1,6 +1,6 @@
 #include "control/sip/announcer.hpp"
 
-#include "control/bearers/subchannel.hpp"
+#include "control/registry/subchannel.hpp"
 #include "control/sip/message.hpp"
 
 namespace iops::sip {

@@ -1,6 +1,6 @@
 #include "control/sip/bodies.hpp"
 
-#include "control/records.hpp"
+#include "control/registry/records.hpp"
 #include "control/sip/xml.hpp"
 
 namespace iops::sip {

@@ -1,7 +1,7 @@
 // Our XML encoding of the information flows of TS 23.180 10.2 and 10.3. docs/iops.xsd is its schema.
 #pragma once
 
-#include "control/discovery.hpp"
+#include "control/registry/discovery.hpp"
 
 namespace iops::sip {
 

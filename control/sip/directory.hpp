@@ -1,4 +1,4 @@
-// The SIP thread's copy of the registry, kept up to date from the keeper's changes. It shares the entities.
+// The SIP thread's copy of the registry, kept up to date from the registry's changes. It shares the entities.
 #pragma once
 
 #include "control/sip/bodies.hpp"

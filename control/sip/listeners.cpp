@@ -3,8 +3,8 @@
 #include <sys/socket.h>
 
 #include "common/error.hpp"
+#include "common/linux/socket_address.hpp"
 #include "common/log.hpp"
-#include "common/socket_address.hpp"
 
 namespace iops::sip {
 namespace {

@@ -3,9 +3,9 @@
 
 #include <set>
 
-#include "common/config.hpp"
+#include "common/config/config.hpp"
 #include "common/finding.hpp"
-#include "common/kernel_net.hpp"
+#include "common/linux/kernel_net.hpp"
 #include "control/sip/stack.hpp"
 
 namespace iops::sip {

@@ -3,7 +3,7 @@
 
 #include "common/digest.hpp"
 #include "common/error.hpp"
-#include "control/entities.hpp"
+#include "control/registry/entities.hpp"
 #include "control/sip/stack.hpp"
 
 namespace iops::sip {

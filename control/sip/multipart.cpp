@@ -31,7 +31,8 @@ Part part_from(std::string_view text) {
     return part;
 }
 
-/// Sofia's own parser aborts the process on some malformed bodies.
+/// Sofia's own parser aborts the process on some malformed bodies. GMime would bring GLib and GnuPG's library into the
+/// daemon, and forgives a body with no last delimiter, which we have to refuse.
 std::vector<Part> split_parts(std::string_view body, const std::string& delimiter) {
     std::vector<Part> parts;
     const char* start = nullptr;

@@ -56,16 +56,16 @@ Json apply_publication(Registry& registry, const std::optional<DiscoveryRequest>
 
 }  // namespace
 
-Server::Server(const Config& config, Keeper& keeper, Post post)
+Server::Server(const Config& config, RegistryThread& registry_thread, Post post)
     : config_(config.sip),
-      keeper_(keeper),
+      registry_thread_(registry_thread),
       post_(std::move(post)),
       stack_([this](std::unique_ptr<Incoming> request) { admit(std::move(request)); }),
-      directory_(keeper.registry()),
+      directory_(registry_thread.registry()),
       authenticator_(config_.realm, directory_),
       subscriptions_(stack_, directory_),
-      prompter_(stack_, keeper.registry()),
-      announcer_(stack_, directory_, keeper.registry()),
+      prompter_(stack_, registry_thread.registry()),
+      announcer_(stack_, directory_, registry_thread.registry()),
       listeners_(config, stack_) {}
 
 void Server::on_changes(const std::vector<AnyChange>& changes) {
@@ -147,7 +147,7 @@ void Server::admit(std::unique_ptr<Incoming> request) {
         directory_.is_raised(*admitted.account) ||
         std::any_of(admitted.reports.begin(), admitted.reports.end(), is_loss) ||
         (admitted.account->allow_priority && admitted.discovery && admitted.discovery->priority != Priority::normal);
-    if (backlog_.size() + with_keeper_.size() >= config_.max_backlog + (admitted.urgent ? urgent_headroom : 0)) {
+    if (backlog_.size() + committing_.size() >= config_.max_backlog + (admitted.urgent ? urgent_headroom : 0)) {
         return request->refuse(503, "the server is busy", retry_later(arrivals_));
     }
     admitted.request = std::move(request);
@@ -263,14 +263,14 @@ void Server::report(Admitted& admitted) {
 
 void Server::submit(Admitted& admitted, std::function<Json(Registry&)> run,
                     std::function<void(Incoming&, const rpc::Outcome&)> answer) {
-    const auto waiting = with_keeper_.insert(with_keeper_.end(), std::move(admitted.request));
+    const auto waiting = committing_.insert(committing_.end(), std::move(admitted.request));
     auto done = [this, post = post_, waiting, answer = std::move(answer)](const rpc::Outcome& outcome) {
         post([this, waiting, answer, outcome] {
             answer(**waiting, outcome);
-            with_keeper_.erase(waiting);
+            committing_.erase(waiting);
         });
     };
-    keeper_.submit({std::move(run), std::move(done)}, admitted.urgent);
+    registry_thread_.submit({std::move(run), std::move(done)}, admitted.urgent);
 }
 
 }  // namespace iops::sip

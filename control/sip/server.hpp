@@ -1,7 +1,7 @@
 // The IOPS MC connectivity function's SIP side: admits each request, and answers it. It lives on the SIP thread.
 #pragma once
 
-#include "control/keeper.hpp"
+#include "control/registry/thread.hpp"
 #include "control/sip/announcer.hpp"
 #include "control/sip/authenticator.hpp"
 #include "control/sip/listeners.hpp"
@@ -15,8 +15,8 @@ public:
     /// Runs a task on the SIP thread. Any thread may call it.
     using Post = std::function<void(std::function<void()>)>;
 
-    /// Listens, or throws Error. The keeper must not have started.
-    Server(const Config& config, Keeper& keeper, Post post);
+    /// Listens, or throws Error. The registry's thread must not have started.
+    Server(const Config& config, RegistryThread& registry_thread, Post post);
 
     [[nodiscard]] Stack& stack() { return stack_; }
     [[nodiscard]] Listeners& listeners() { return listeners_; }
@@ -40,13 +40,13 @@ private:
     void handle(Admitted admitted);
     void publish(Admitted& admitted);
     void report(Admitted& admitted);
-    /// Has the keeper run it, and then answers the request on this thread.
+    /// Has the registry's thread run it, and then answers the request on this thread.
     void submit(Admitted& admitted, std::function<Json(Registry&)> run,
                 std::function<void(Incoming&, const rpc::Outcome&)> answer);
     [[nodiscard]] uint32_t granted_seconds(const Incoming& request) const;
 
     const SipConfig& config_;
-    Keeper& keeper_;
+    RegistryThread& registry_thread_;
     Post post_;
     Stack stack_;
     Directory directory_;
@@ -56,7 +56,7 @@ private:
     Announcer announcer_;
     Listeners listeners_;
     std::deque<Admitted> backlog_;
-    std::list<std::unique_ptr<Incoming>> with_keeper_;
+    std::list<std::unique_ptr<Incoming>> committing_;
     uint64_t arrivals_ = 0;
     bool more_to_send_ = true;
     Nanos next_prompts_ = 0;

@@ -9,8 +9,8 @@
 #include <sofia-sip/tport.h>
 
 #include "common/error.hpp"
+#include "common/linux/socket_address.hpp"
 #include "common/log.hpp"
-#include "common/socket_address.hpp"
 #include "common/text.hpp"
 #include "control/sip/sofia_mends.hpp"
 
@@ -71,12 +71,7 @@ std::string_view body_of(const sip_t* message) {
 }
 
 std::string quoted_string(std::string_view text) {
-    std::string quoted = "\"";
-    for (const char letter : printable(text)) {
-        if (letter == '"' || letter == '\\') quoted += '\\';
-        quoted += letter;
-    }
-    return quoted + '"';
+    return double_quoted(printable(text));
 }
 
 std::string auth_parameter(const msg_auth_t* header, const char* name) {

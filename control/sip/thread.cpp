@@ -4,20 +4,21 @@
 
 #include <future>
 
-#include "common/instance.hpp"
+#include "common/linux/daemon.hpp"
 #include "control/sip/server.hpp"
 
 namespace iops::sip {
 
-Thread::Thread(const Config& config, Keeper& keeper) : doorbell_(eventfd(0, EFD_NONBLOCK | EFD_CLOEXEC)) {
+Thread::Thread(const Config& config, RegistryThread& registry_thread)
+    : doorbell_(eventfd(0, EFD_NONBLOCK | EFD_CLOEXEC)) {
     raise_file_limit();  // each handset on TCP or TLS takes one
     std::promise<void> listening;
     std::future<void> started = listening.get_future();
     // Sofia's objects must be made on the thread that uses them.
-    thread_ = std::thread([this, &config, &keeper, listening = std::move(listening)]() mutable {
+    thread_ = std::thread([this, &config, &registry_thread, listening = std::move(listening)]() mutable {
         std::optional<Server> server;
         try {
-            server.emplace(config, keeper, [this](std::function<void()> task) { post(std::move(task)); });
+            server.emplace(config, registry_thread, [this](std::function<void()> task) { post(std::move(task)); });
         } catch (...) {
             return listening.set_exception(std::current_exception());
         }
@@ -31,7 +32,7 @@ Thread::Thread(const Config& config, Keeper& keeper) : doorbell_(eventfd(0, EFD_
         thread_.join();
         throw;
     }
-    keeper.observe([this](const Registry&, const std::vector<AnyChange>& changes) {
+    registry_thread.observe([this](const Registry&, const std::vector<AnyChange>& changes) {
         post([this, changes] { server_->on_changes(changes); });
     });
 }

@@ -5,7 +5,7 @@
 #include <thread>
 
 #include "common/finding.hpp"
-#include "control/keeper.hpp"
+#include "control/registry/thread.hpp"
 
 namespace iops::sip {
 
@@ -13,8 +13,8 @@ class Server;
 
 class Thread {
 public:
-    /// Returns once it listens, or throws Error. Create it before the keeper starts.
-    Thread(const Config& config, Keeper& keeper);
+    /// Returns once it listens, or throws Error. Create it before the registry's thread starts.
+    Thread(const Config& config, RegistryThread& registry_thread);
     Thread(const Thread&) = delete;
     Thread& operator=(const Thread&) = delete;
     ~Thread() { stop(); }

@@ -2,8 +2,8 @@
 
 #include <sstream>
 
-#include "control/bearers/subchannel.hpp"
-#include "control/records.hpp"
+#include "control/registry/records.hpp"
+#include "control/registry/subchannel.hpp"
 #include "control/sip/xml.hpp"
 
 namespace iops::sip {

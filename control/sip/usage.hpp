@@ -1,7 +1,7 @@
 // The MBMS and MBS usage information of TS 24.379 annexes F.2 and F.2A: announcements, and what handsets report.
 #pragma once
 
-#include "control/discovery.hpp"
+#include "control/registry/discovery.hpp"
 
 namespace iops::sip {
 

@@ -5,8 +5,8 @@
 
 #include <memory>
 
-#include "common/buffer_plan.hpp"
 #include "common/handle.hpp"
+#include "common/linux/buffer_plan.hpp"
 
 namespace iops {
 

@@ -2,8 +2,8 @@
 
 #include <rte_dev.h>
 
-#include "common/buffer_plan.hpp"
 #include "common/error.hpp"
+#include "common/linux/buffer_plan.hpp"
 #include "common/log.hpp"
 #include "common/text.hpp"
 #include "dataplane/ports/rss.hpp"

@@ -7,7 +7,7 @@
 #include <functional>
 #include <optional>
 
-#include "common/config.hpp"
+#include "common/config/config.hpp"
 
 namespace iops {
 

@@ -6,9 +6,9 @@
 
 #include <algorithm>
 
-#include "common/cores.hpp"
 #include "common/error.hpp"
-#include "common/hugepages.hpp"
+#include "common/linux/cores.hpp"
+#include "common/linux/hugepages.hpp"
 #include "common/log.hpp"
 #include "common/text.hpp"
 

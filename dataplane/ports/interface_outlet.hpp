@@ -7,7 +7,7 @@
 #include <atomic>
 
 #include "common/handle.hpp"
-#include "dataplane/packet.hpp"
+#include "dataplane/packet/headers.hpp"
 
 namespace iops {
 

@@ -96,14 +96,14 @@ PortState Link::describe(const Tuning& tuning) {
     next_hops_.read(kernel_side_);
     if (!port_) return state;
     if (tap_) tap_->set_rate(tuning.host_rate);
-    state.wire = port_;
+    state.io = port_;
     state.host = host_;
     state.mac = interface_ ? interface_->mac : port_config_.mac.value_or(port_->device().mac());
     state.vlan = port_config_.vlan;
     state.mtu = port_config_.mtu.value_or(default_mtu);
     state.largest = port_->largest_packet();
     if (interface_) {
-        constexpr unsigned least_mtu = 576;  // keeps a tunnelled packet within Outbox::max_fragments
+        constexpr unsigned least_mtu = 576;  // keeps a tunnelled packet within TxBuffer::max_fragments
         state.mtu = state.largest =
             std::clamp(std::min(interface_->mtu, port_config_.mtu.value_or(max_mtu)), least_mtu, max_xdp_mtu);
     }
@@ -144,7 +144,7 @@ void Link::find_gateways(PortState& state) {
     }
 }
 
-std::pair<BearerRoute, std::string> Link::route_for(const SiteNote::Bearer& bearer, const PortState& state) {
+std::pair<BearerRoute, std::string> Link::route_for(const RuntimeConfig::Bearer& bearer, const PortState& state) {
     BearerRoute route{
         .id = table::BearerId{bearer.id}, .to = bearer.to, .subchannel = bearer.subchannel, .largest = state.largest};
     std::string obstacle;

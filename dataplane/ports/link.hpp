@@ -1,11 +1,11 @@
 // Looks after one configured port for the life of the process: opens it, watches it, and reopens it when it is lost.
 #pragma once
 
-#include "common/site_note.hpp"
+#include "common/config/runtime.hpp"
 #include "dataplane/ports/next_hops.hpp"
 #include "dataplane/ports/port.hpp"
 #include "dataplane/ports/tap.hpp"
-#include "dataplane/site.hpp"
+#include "dataplane/state/snapshot.hpp"
 
 namespace iops {
 
@@ -15,7 +15,7 @@ public:
 
     /// Throws Error. The port must offer `transmit_queues` or more.
     void open(unsigned transmit_queues);
-    /// Lets go of the port. It closes once no worker's Site holds it either.
+    /// Lets go of the port. It closes once no worker's Snapshot holds it either.
     void close();
     [[nodiscard]] bool is_closed() const { return closing_.expired(); }
     /// Reads the carrier. False when the port was reset or removed, or its interface was replaced.
@@ -23,7 +23,7 @@ public:
     /// Reads the kernel's addresses and neighbours too, and says what the workers need to know.
     PortState describe(const Tuning& tuning);
     /// The route for a bearer's copies, less its lane, and why they may not arrive.
-    std::pair<BearerRoute, std::string> route_for(const SiteNote::Bearer& bearer, const PortState& state);
+    std::pair<BearerRoute, std::string> route_for(const RuntimeConfig::Bearer& bearer, const PortState& state);
 
     [[nodiscard]] PortId id() const { return id_; }
     [[nodiscard]] const PortConfig& config() const { return port_config_; }

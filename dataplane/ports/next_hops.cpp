@@ -1,17 +1,10 @@
 #include "dataplane/ports/next_hops.hpp"
 
 #include "common/error.hpp"
+#include "common/linux/steering/core_link.hpp"
 #include "common/log.hpp"
-#include "common/steering/core_link.hpp"
 
 namespace iops {
-namespace {
-
-/// The kernel sees none of our traffic, so left alone it would never notice that a next hop's MAC had changed.
-constexpr Nanos probe_interval = 2 * second;
-constexpr Nanos retry_interval = 200 * millisecond;
-
-}  // namespace
 
 void NextHops::read(int interface) {
     interface_ = interface;
@@ -84,10 +77,7 @@ void NextHops::solicit(Nanos now) {
     std::erase_if(hops_, [&](const auto& hop) { return !wanted_.contains(hop.first); });
     for (auto& [address, hop] : hops_) {
         const Neighbour& known = neighbours_[hop.interface][address];
-        if (known.is_static || known.is_being_probed ||
-            now - hop.asked < (known.mac ? probe_interval : retry_interval)) {
-            continue;
-        }
+        if (!known.needs_asking(now - hop.asked)) continue;
         hop.asked = now;
         try {
             kernel_.solicit(hop.interface, address, known.mac);

@@ -4,8 +4,8 @@
 #include <algorithm>
 #include <set>
 
-#include "common/config.hpp"
-#include "common/kernel_net.hpp"
+#include "common/config/config.hpp"
+#include "common/linux/kernel_net.hpp"
 
 namespace iops {
 

@@ -5,8 +5,8 @@
 
 #include <fstream>
 
+#include "common/linux/unix_socket.hpp"
 #include "common/text.hpp"
-#include "common/unix_socket.hpp"
 #include "dataplane/ports/driver_hooks.hpp"
 
 namespace iops {

@@ -5,11 +5,11 @@
 #include "dataplane/ports/device.hpp"
 #include "dataplane/ports/interface_outlet.hpp"
 #include "dataplane/ports/xdp.hpp"
-#include "dataplane/wire.hpp"
+#include "dataplane/state/port_io.hpp"
 
 namespace iops {
 
-class Port final : public Wire {
+class Port final : public PortIo {
 public:
     /// Opens and starts it. `link` is the kernel's interface, for a port that has `interface`. Throws Error.
     Port(const Config& config, PortId id, const std::optional<KernelLink>& link, InterfaceOutlet& outlet);

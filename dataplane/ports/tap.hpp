@@ -1,9 +1,9 @@
 // The main thread's side of the slow path: a TAP that gives the kernel our addresses on a port that DPDK owns.
 #pragma once
 
-#include "common/event_loop.hpp"
-#include "common/kernel_net.hpp"
-#include "dataplane/host.hpp"
+#include "common/linux/event_loop.hpp"
+#include "common/linux/kernel_net.hpp"
+#include "dataplane/state/host_rings.hpp"
 
 namespace iops {
 

@@ -1,8 +1,8 @@
 // Our XDP program on a kernel interface. The kernel detaches it when this object goes, or the process dies.
 #pragma once
 
-#include "common/bpf_object.hpp"
-#include "common/kernel_net.hpp"
+#include "common/linux/bpf_object.hpp"
+#include "common/linux/kernel_net.hpp"
 
 namespace iops {
 

@@ -130,7 +130,7 @@ struct IndexHeader {
     std::array<Level, max_levels> levels;
 };
 
-/// Names a bearer in the site note. Never given to another bearer.
+/// Names a bearer in the runtime configuration. Never given to another bearer.
 enum class BearerId : uint32_t {};
 
 /// The Map and Unmap that control has prepared for one group on one bearer, as UDP payloads.
@@ -181,7 +181,7 @@ struct alignas(line_bytes) Group {
 static_assert(sizeof(Group) == line_bytes && std::is_trivially_copyable_v<Group>);
 
 /// Text from the control process for the data plane's main thread: the bearers and the tuning. The text follows.
-struct Note {
+struct ConfigRecord {
     uint32_t bytes;
     uint32_t length;
 };
@@ -210,7 +210,7 @@ struct Header {
     std::array<IndexHeader, 2> groups;
 
     alignas(line_bytes) std::atomic<uint64_t> epoch;
-    std::atomic<uint32_t> note;  ///< in lines from the table's start, as group values are; 0: none
+    std::atomic<uint32_t> runtime_config;  ///< in lines from the table's start, as group values are; 0: none
     /// Goes up before and after an update that raises a class, so it is odd meanwhile.
     std::atomic<uint32_t> raises;
     /// The reader in slot N holds a lock on byte N of the file, which the kernel frees when it dies.

@@ -80,11 +80,11 @@ public:
     [[nodiscard]] const Group* group(Address address) const {
         return record(groups<Address>().find(address));
     }
-    [[nodiscard]] std::string_view note() const {
-        const uint32_t line = header_ != nullptr ? header_->note.load(std::memory_order_acquire) : 0;
+    [[nodiscard]] std::string_view runtime_config() const {
+        const uint32_t line = header_ != nullptr ? header_->runtime_config.load(std::memory_order_acquire) : 0;
         if (line == 0) return {};
-        const auto* note = segment_->record<const Note>(line);
-        return {reinterpret_cast<const char*>(note + 1), note->length};
+        const auto* runtime_config = segment_->record<const ConfigRecord>(line);
+        return {reinterpret_cast<const char*>(runtime_config + 1), runtime_config->length};
     }
     [[nodiscard]] uint32_t raises() const {
         return header_ != nullptr ? header_->raises.load(std::memory_order_acquire) : 0;

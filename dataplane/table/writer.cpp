@@ -13,7 +13,8 @@ uint32_t lines_for(size_t bytes) {
 
 void append_notices(std::vector<uint8_t>& record, const std::vector<NoticeBytes>& notices) {
     size_t place = record.size();
-    for (size_t i = 0; i < notices.size() * sizeof(Notice); i++) record.push_back(0);
+    // Not resize(), in which GCC 12 sees an overflow that is not there.
+    std::fill_n(std::back_inserter(record), notices.size() * sizeof(Notice), 0);
     for (const auto& [map, unmap] : notices) {
         if (std::max(map.size(), unmap.size()) > Notice::longest) throw Refused("a Map is too long");
         uint32_t digest = 0;
@@ -52,10 +53,11 @@ std::vector<uint8_t> encode(const GroupChange& change, Tag tag) {
 }
 
 std::vector<uint8_t> encode(const std::string& text) {
-    const Note note{static_cast<uint32_t>(sizeof(Note) + text.size()), static_cast<uint32_t>(text.size())};
-    std::vector<uint8_t> record(note.bytes);
-    std::memcpy(record.data(), &note, sizeof note);
-    std::copy(text.begin(), text.end(), record.begin() + sizeof note);
+    const ConfigRecord runtime_config{static_cast<uint32_t>(sizeof(ConfigRecord) + text.size()),
+                                      static_cast<uint32_t>(text.size())};
+    std::vector<uint8_t> record(runtime_config.bytes);
+    std::memcpy(record.data(), &runtime_config, sizeof runtime_config);
+    std::copy(text.begin(), text.end(), record.begin() + sizeof runtime_config);
     return record;
 }
 
@@ -132,7 +134,7 @@ void Writer::recover() {
         group_tags.push_back(segment_->record<Group>(line)->tag);
         require(group_tags.back().number() < 2 * header_.capacity.groups);
     });
-    if (const uint32_t line = header_.note.load(std::memory_order_relaxed); line != 0) mark(line);
+    if (const uint32_t line = header_.runtime_config.load(std::memory_order_relaxed); line != 0) mark(line);
 
     std::sort(live.begin(), live.end(), [](Run a, Run b) { return a.first < b.first; });
     live.push_back({heap_end, 0});
@@ -237,7 +239,8 @@ void Writer::draft_records(const Changes& changes, std::vector<Draft>& drafts) {
         const uint32_t old = groups_.find(group.address);
         replace(old, group.address, encode(group, old != 0 ? segment_->record<Group>(old)->tag : Tag{}));
     }
-    if (changes.note) replace(header_.note.load(std::memory_order_relaxed), std::nullopt, encode(*changes.note));
+    if (changes.runtime_config)
+        replace(header_.runtime_config.load(std::memory_order_relaxed), std::nullopt, encode(*changes.runtime_config));
     if (live_after > growth_limit && live_after > live_lines_) {
         throw Refused("the table is full: groups have used up their memory; raise dataplane.group_memory_mb");
     }
@@ -285,12 +288,12 @@ void Writer::publish(const Changes& changes, const std::vector<Draft>& drafts) {
         }
     }
     for (const auto& [group, run] : drafts) {
-        const uint32_t old = group ? groups_.find(*group) : header_.note.load(std::memory_order_relaxed);
+        const uint32_t old = group ? groups_.find(*group) : header_.runtime_config.load(std::memory_order_relaxed);
         if (group) {
             if (old == 0) segment_->record<Group>(run.first)->tag = group_tags_.take();
             groups_.put(*group, run.first);
         } else {
-            header_.note.store(run.first, std::memory_order_release);
+            header_.runtime_config.store(run.first, std::memory_order_release);
             options_.step();
         }
         live_lines_ += run.lines;

@@ -38,7 +38,7 @@ struct Changes {
     std::vector<UserChange> users;
     std::vector<GroupChange> groups;
     std::vector<Ip> removed_groups;
-    std::optional<std::string> note;
+    std::optional<std::string> runtime_config;
 };
 
 class Writer {
@@ -96,7 +96,7 @@ private:
     };
     /// A record that is written but not yet published.
     struct Draft {
-        std::optional<Ip> group;  ///< nothing: the note
+        std::optional<Ip> group;  ///< nothing: the runtime configuration
         Run run;
     };
     /// How many keys of each family an update adds and removes.

@@ -5,7 +5,7 @@
 
 #include "common/error.hpp"
 #include "common/handle.hpp"
-#include "control/bearers/subchannel.hpp"
+#include "control/registry/subchannel.hpp"
 #include "control/sip/multipart.hpp"
 
 extern "C" int LLVMFuzzerTestOneInput(const uint8_t* data, size_t size) {

@@ -1,28 +1,29 @@
-// Fuzzes the control socket: the bytes go through a real connection to the real keeper, store and table.
+// Fuzzes the control socket: the bytes go through a real connection to the real registry's thread, store and table.
 // Every answer must be a line of JSON, and none an internal error.
 #include <sys/socket.h>
 
 #include <sstream>
 
-#include "control/api.hpp"
+#include "control/api/api.hpp"
+#include "control/peers/peers.hpp"
 #include "tests/support/scratch.hpp"
 
 namespace iops::test {
 namespace {
 
 struct Daemon {
-    Daemon() { keeper.start(); }
+    Daemon() { registry_thread.start(); }
 
     Scratch scratch;
     Config config = parse_config(
         fmt::format("run_dir = '{0}'\nstate_dir = '{0}'\ndataplane.max_users = 8", scratch.path()), "fuzz.toml");
     EventLoop loop;
     DataplaneLink dataplane{config.dataplane_socket()};
-    Keeper keeper{config, dataplane};
-    Events events{loop, keeper, dataplane};
-    Peers peers{config, keeper, dataplane};
-    Health health{config, keeper};
-    Api api{config, keeper, dataplane, events, peers, health};
+    RegistryThread registry_thread{config, dataplane};
+    Events events{loop, registry_thread, dataplane};
+    Peers peers{config, registry_thread, dataplane};
+    Health health{config, registry_thread};
+    Api api{config, registry_thread, dataplane, events, peers, health};
     rpc::Dispatch dispatch = [this](rpc::Call call) { return api.dispatch(std::move(call)); };
 };
 

@@ -6,9 +6,9 @@
 namespace iops::test {
 namespace {
 
-std::unique_ptr<Rig> make_rig(const Kernels& kernels) {
-    auto rig = std::make_unique<Rig>(Rig::Options{
-        .kernels = &kernels, .toml = "application_pools = ['10.96.0.0/11', 'fd00:46::/48']", .max_users = 16});
+std::unique_ptr<Rig> make_rig(const SimdLoops& simd) {
+    auto rig = std::make_unique<Rig>(
+        Rig::Options{.simd = &simd, .toml = "application_pools = ['10.96.0.0/11', 'fd00:46::/48']", .max_users = 16});
     rig->call("bearer.add", {{"id", "v4"}, {"to", "10.201.0.9:5000"}});
     rig->call("bearer.add", {{"id", "v6"}, {"to", "[fd00:201::9]:5000"}});
     rig->call("group.add",
@@ -44,7 +44,7 @@ Bytes shaped(uint8_t wishes, std::span<const uint8_t> bytes) {
 extern "C" int LLVMFuzzerTestOneInput(const uint8_t* data, size_t size) {
     using namespace iops;
     static const auto* const rigs =
-        new std::array{test::make_rig(usable_kernels().front()), test::make_rig(usable_kernels().back())};
+        new std::array{test::make_rig(usable_simd_loops().front()), test::make_rig(usable_simd_loops().back())};
     if (size == 0) return 0;
     const test::Bytes frame = test::shaped(data[0], {data + 1, size - 1});
     for (const auto& rig : *rigs) {

@@ -1,7 +1,7 @@
 // Fuzzes our reading of SIP bodies, and the registry's handling of what is read. A refusal must change nothing, and
 // what we write from a body must read back the same.
 #include "common/error.hpp"
-#include "control/methods.hpp"
+#include "control/api/methods.hpp"
 #include "control/sip/directory.hpp"
 
 namespace iops::test {

@@ -3,10 +3,10 @@
 #include <rte_eal.h>
 #include <sched.h>
 
+#include "common/config/runtime.hpp"
 #include "common/error.hpp"
-#include "common/site_note.hpp"
-#include "control/methods.hpp"
-#include "control/publisher.hpp"
+#include "control/api/methods.hpp"
+#include "control/registry/publisher.hpp"
 
 namespace iops::test {
 
@@ -29,11 +29,11 @@ rte_mempool* shared_pool() {
     return pool;
 }
 
-FakeWire::~FakeWire() {
+FakePort::~FakePort() {
     for (const auto& queue : waiting) std::for_each(queue.begin(), queue.end(), rte_pktmbuf_free);
 }
 
-void FakeWire::offer(const Bytes& frame, unsigned queue, size_t segment_bytes) {
+void FakePort::offer(const Bytes& frame, unsigned queue, size_t segment_bytes) {
     rte_mbuf* head = nullptr;
     for (size_t at = 0; at < frame.size() || head == nullptr; at += segment_bytes) {
         rte_mbuf* segment = rte_pktmbuf_alloc(shared_pool());
@@ -49,7 +49,7 @@ void FakeWire::offer(const Bytes& frame, unsigned queue, size_t segment_bytes) {
     waiting.at(queue).push_back(head);
 }
 
-unsigned FakeWire::receive(unsigned queue, std::span<rte_mbuf*> frames) {
+unsigned FakePort::receive(unsigned queue, std::span<rte_mbuf*> frames) {
     unsigned count = 0;
     for (; count < frames.size() && !waiting.at(queue).empty(); waiting.at(queue).pop_front()) {
         frames[count++] = waiting.at(queue).front();
@@ -57,7 +57,7 @@ unsigned FakeWire::receive(unsigned queue, std::span<rte_mbuf*> frames) {
     return count;
 }
 
-unsigned FakeWire::transmit(unsigned /*queue*/, std::span<rte_mbuf*> frames) {
+unsigned FakePort::transmit(unsigned /*queue*/, std::span<rte_mbuf*> frames) {
     frames = frames.first(std::min(frames.size(), room));
     room -= frames.size();
     for (rte_mbuf* frame : frames) {
@@ -78,25 +78,25 @@ Rig::Rig(const Options& options)
       segment_(table::Segment::create(scratch_ / "table", {config_.max_users, config_.max_groups, config_.group_memory},
                                       config_.pools.ipv6_owner)),
       writer_(segment_, {}) {
-    Site site;
-    site.tuning = config_.tuning;
-    site.pools = config_.pools;
+    Snapshot snapshot;
+    snapshot.tuning = config_.tuning;
+    snapshot.pools = config_.pools;
     sgi->queues = options.workers;
     for (const PortId id : port_ids) {
-        PortState& port = site.ports[index(id)];
-        if (config_.port(id) != nullptr) port.wire = id == PortId::sgi ? sgi : mb2u;
+        PortState& port = snapshot.ports[index(id)];
+        if (config_.port(id) != nullptr) port.io = id == PortId::sgi ? sgi : mb2u;
         port.mac = our_mac;
         port.address = {own_address[0], own_address[1]};
         port.gateway = {gateway_mac, gateway_mac};
     }
-    site.bearer_port = options.second_port ? PortId::mb2u : PortId::sgi;
+    snapshot.bearer_port = options.second_port ? PortId::mb2u : PortId::sgi;
     for (unsigned worker = 0; worker < options.workers; worker++) {
-        site.tables.push_back(std::make_shared<TableView>(segment_));
+        snapshot.tables.push_back(std::make_shared<TableView>(segment_));
         pipelines_.push_back(
-            std::make_unique<Pipeline>(*options.kernels, worker, options.workers, site.tuning.queue_capacity));
+            std::make_unique<Pipeline>(*options.simd, worker, options.workers, snapshot.tuning.queue_capacity));
     }
-    site_ = std::make_unique<const Site>(site);
-    change_site([](Site&) {});
+    snapshot_ = std::make_unique<const Snapshot>(snapshot);
+    change_snapshot([](Snapshot&) {});
 }
 
 Rig::~Rig() {
@@ -119,20 +119,20 @@ void Rig::change(const std::function<void(Registry&)>& command) {
 }
 
 void Rig::publish() {
-    for (const auto& view : site_->tables) view->reader.leave();
+    for (const auto& view : snapshot_->tables) view->reader.leave();
     const table::Changes changes = stale_entries(registry_);
     writer_.apply(changes);
     registry_.settle();
-    if (!changes.note) return;
-    const SiteNote note = SiteNote::decode(*changes.note);
-    change_site([&](Site& site) {
-        site.tuning = with_overrides(config_.tuning, note.overrides);
-        site.bearers.clear();
-        for (const SiteNote::Bearer& bearer : note.bearers) {
-            const auto lane =
-                static_cast<Lane>(bearer.rate != 0 ? port_count + site.bearers.size() : index(site.bearer_port));
-            if (bearer.rate != 0) site.lane_rates.at(lane) = bearer.rate;
-            site.bearers.push_back(
+    if (!changes.runtime_config) return;
+    const RuntimeConfig runtime_config = RuntimeConfig::decode(*changes.runtime_config);
+    change_snapshot([&](Snapshot& snapshot) {
+        snapshot.tuning = with_overrides(config_.tuning, runtime_config.overrides);
+        snapshot.bearers.clear();
+        for (const RuntimeConfig::Bearer& bearer : runtime_config.bearers) {
+            const auto lane = static_cast<Lane>(bearer.rate != 0 ? port_count + snapshot.bearers.size()
+                                                                 : index(snapshot.bearer_port));
+            if (bearer.rate != 0) snapshot.lane_rates.at(lane) = bearer.rate;
+            snapshot.bearers.push_back(
                 {table::BearerId{bearer.id}, bearer.to,
                  bearer.plain_source.value_or(own_address.at(index(bearer.to.address.family()))), gateway_mac, lane,
                  bearer.subchannel,
@@ -152,11 +152,11 @@ void Rig::add_group(const Ip& address, const Ip& first_member, unsigned size) {
     publish();
 }
 
-void Rig::change_site(const std::function<void(Site&)>& change) {
-    auto next = std::make_unique<Site>(*site_);
+void Rig::change_snapshot(const std::function<void(Snapshot&)>& change) {
+    auto next = std::make_unique<Snapshot>(*snapshot_);
     change(*next);
     for (const auto& each : pipelines_) each->configure(*next);
-    site_ = std::move(next);
+    snapshot_ = std::move(next);
 }
 
 bool Rig::turn() {

@@ -4,7 +4,7 @@
 #include <deque>
 
 #include "common/json.hpp"
-#include "control/registry.hpp"
+#include "control/registry/registry.hpp"
 #include "dataplane/pipeline.hpp"
 #include "dataplane/table/writer.hpp"
 #include "tests/support/packet_builder.hpp"
@@ -15,7 +15,7 @@ namespace iops::test {
 /// Starts DPDK on first use.
 rte_mempool* shared_pool();
 
-class FakeWire : public Wire {
+class FakePort : public PortIo {
 public:
     std::array<std::deque<rte_mbuf*>, 2> waiting;  ///< by queue
     std::vector<Bytes> sent;
@@ -23,10 +23,10 @@ public:
     unsigned queues = 1;
     bool up = true;
 
-    FakeWire() = default;
-    FakeWire(const FakeWire&) = delete;
-    FakeWire& operator=(const FakeWire&) = delete;
-    ~FakeWire() override;
+    FakePort() = default;
+    FakePort(const FakePort&) = delete;
+    FakePort& operator=(const FakePort&) = delete;
+    ~FakePort() override;
 
     /// `segment_bytes` cuts the frame into a chain of buffers.
     void offer(const Bytes& frame, unsigned queue = 0, size_t segment_bytes = 2048);
@@ -43,7 +43,7 @@ using Drops = std::map<std::string, uint64_t>;
 class Rig {
 public:
     struct Options {
-        const Kernels* kernels = &usable_kernels().back();
+        const SimdLoops* simd = &usable_simd_loops().back();
         unsigned workers = 1;
         bool second_port = false;
         std::string toml{};  ///< further keys of [sgi], and further tables
@@ -71,7 +71,7 @@ public:
         call("user.priority", {{"id", id}, {"priority", priority}});
     }
     /// Gives the workers a copy of the site that `change` has altered.
-    void change_site(const std::function<void(Site&)>& change);
+    void change_snapshot(const std::function<void(Snapshot&)>& change);
 
     void offer(const Packet& packet, unsigned queue = 0) const { sgi->offer(packet.frame(), queue); }
     /// One turn of each worker. True if any moved a packet.
@@ -87,12 +87,12 @@ public:
     /// Packets that came in and are neither sent, queued nor counted as dropped. Always 0.
     [[nodiscard]] int64_t unaccounted() const;
     [[nodiscard]] Pipeline& pipeline(unsigned worker = 0) const { return *pipelines_.at(worker); }
-    [[nodiscard]] const Site& site() const { return *site_; }
+    [[nodiscard]] const Snapshot& snapshot() const { return *snapshot_; }
     void stop();
 
     Nanos now = second;
-    std::shared_ptr<FakeWire> sgi = std::make_shared<FakeWire>();
-    std::shared_ptr<FakeWire> mb2u = std::make_shared<FakeWire>();
+    std::shared_ptr<FakePort> sgi = std::make_shared<FakePort>();
+    std::shared_ptr<FakePort> mb2u = std::make_shared<FakePort>();
 
 private:
     Scratch scratch_;
@@ -100,7 +100,7 @@ private:
     Registry registry_{config_};
     std::shared_ptr<table::Segment> segment_;
     table::Writer writer_;
-    std::unique_ptr<const Site> site_;
+    std::unique_ptr<const Snapshot> snapshot_;
     std::vector<std::unique_ptr<Pipeline>> pipelines_;
 };
 

@@ -1,8 +1,8 @@
 // Map and Unmap, and how a bearer's standing decides who gets unicast.
 #include <fmt/core.h>
 
-#include "control/bearers/subchannel.hpp"
-#include "control/bearers/survey.hpp"
+#include "control/bearers/demand.hpp"
+#include "control/registry/subchannel.hpp"
 #include "tests/unit/rig_test.hpp"
 
 namespace iops::test {
@@ -153,7 +153,7 @@ TEST_F(Bearers, NoWorkerUnmapsACallThatAnotherCarries) {
 
 TEST_F(Bearers, PastTheLimitOfMappingsEveryPacketHasItsMap) {
     build_fixed();
-    Mappings& mappings = rig->site().tables[0]->mappings;
+    Mappings& mappings = rig->snapshot().tables[0]->mappings;
     for (size_t i = 0; i < Mappings::capacity; i++) mappings.add(table::Tag(1, 0), table::BearerId{99});
     EXPECT_EQ(say(), "Mp");
     EXPECT_EQ(say(), "Mp");
@@ -210,7 +210,7 @@ TEST_F(Bearers, ATalkingGroupWithEnoughMembersHasADynamicBearerUntilItFallsSilen
     const auto needs = [&] {
         std::string shown;
         rig->change([&](Registry& registry) {
-            for (const auto& [bearer, wish] : survey_bearers(registry, activity).needs)
+            for (const auto& [bearer, wish] : find_demand(registry, activity).needs)
                 shown += fmt::format("{}{}:{} ", wish.active ? "+" : "-", bearer->id, name(wish.priority));
         });
         return shown;

@@ -165,9 +165,9 @@ Packet any_packet() {
     return packet;
 }
 
-void agrees_with_the_model(const Kernels& kernels) {
+void agrees_with_the_model(const SimdLoops& simd) {
     Model model;
-    Rig rig({.kernels = &kernels, .toml = "[dscp]\nimminent_peril = 40", .max_users = 16});
+    Rig rig({.simd = &simd, .toml = "[dscp]\nimminent_peril = 40", .max_users = 16});
     rig.set("dataplane.icmp_rate", "0");
     rig.set("bearers.map_repeat", "off");
     for (const auto& [id, to] : model.bearers) rig.call("bearer.add", {{"id", id}, {"to", to.text()}});
@@ -197,8 +197,8 @@ void agrees_with_the_model(const Kernels& kernels) {
 
 TEST(Model, EveryInstructionSetGivesTheModelsBytes) {
     setenv("RC_PARAMS", "seed=23180 max_success=60", 0);
-    for (const Kernels& kernels : usable_kernels()) {
-        EXPECT_TRUE(rc::check(std::string(kernels.name), [&] { agrees_with_the_model(kernels); }));
+    for (const SimdLoops& simd : usable_simd_loops()) {
+        EXPECT_TRUE(rc::check(std::string(simd.name), [&] { agrees_with_the_model(simd); }));
     }
     EXPECT_EQ(rte_mempool_in_use_count(shared_pool()), 0U);
 }

@@ -17,7 +17,7 @@ protected:
 
     void SetUp() override { build(); }
     void build(const std::string& toml = "", bool second_port = false) {
-        start({.kernels = &usable_kernels()[std::get<0>(GetParam())], .second_port = second_port, .toml = toml});
+        start({.simd = &usable_simd_loops()[std::get<0>(GetParam())], .second_port = second_port, .toml = toml});
         rig->set("dataplane.icmp_rate", "0");
         rig->set("bearers.map_repeat", "off");  // bearer_test.cpp has the Maps
         rig->call("bearer.add", {{"id", "cell"}, {"to", bmsc.text()}});
@@ -58,7 +58,7 @@ TEST_P(PacketRules, PrivateCallGoesBackWithOneHopLess) {
 }
 
 TEST_P(PacketRules, FramesForOtherStationsAreLeftAlone) {
-    rig->change_site([](Site& site) { site.ports[0].checks_mac = true; });
+    rig->change_snapshot([](Snapshot& snapshot) { snapshot.ports[0].checks_mac = true; });
     for (const Packet& packet : {call, talk}) expect_drop(packet.with(&Packet::to_mac, gateway_mac), "not_session");
     expect_drop(call.with(&Packet::to_mac, Mac::parse("ff:ff:ff:ff:ff:ff")), "not_session");
     expect_sent(call, {call.routed()});
@@ -274,7 +274,7 @@ TEST_P(PacketRules, ApplicationAddressesAreMappedBothWays) {
 }
 
 TEST_P(PacketRules, VlanTagIsTakenOffOrAlreadyGoneAndAlwaysPutOn) {
-    rig->change_site([](Site& site) { site.ports[0].vlan = 100; });
+    rig->change_snapshot([](Snapshot& snapshot) { snapshot.ports[0].vlan = 100; });
     const auto tagged = [](const Packet& packet, uint8_t vlan = 100) {
         Bytes frame = packet.frame();
         frame.insert(frame.begin() + 12, {0x81, 0, 0, vlan});
@@ -295,11 +295,11 @@ TEST_P(PacketRules, MissingNextHopOrLinkIsCounted) {
     expect_drop(talk, "link_down");
     rig->sgi->up = true;
     deliver("both");
-    rig->change_site([](Site& site) { site.bearers[0].next_hop.reset(); });
+    rig->change_snapshot([](Snapshot& snapshot) { snapshot.bearers[0].next_hop.reset(); });
     expect_copies(talk);
     EXPECT_EQ(rig->drops()["no_neighbour"], 1U);
     deliver("unicast");
-    rig->change_site([](Site& site) { site.ports[0].gateway = {}; });
+    rig->change_snapshot([](Snapshot& snapshot) { snapshot.ports[0].gateway = {}; });
     expect_drop(call, "no_neighbour");
     expect_drop(talk, "no_neighbour");
 }
@@ -317,9 +317,9 @@ TEST_P(PacketRules, IcmpErrorsAreRateLimitedAndNeverForStrangers) {
 }
 
 INSTANTIATE_TEST_SUITE_P(All, PacketRules,
-                         testing::Combine(testing::Range<size_t>(0, usable_kernels().size()), testing::Bool()),
+                         testing::Combine(testing::Range<size_t>(0, usable_simd_loops().size()), testing::Bool()),
                          [](const auto& each) {
-                             return std::string(usable_kernels()[std::get<0>(each.param)].name) +
+                             return std::string(usable_simd_loops()[std::get<0>(each.param)].name) +
                                     (std::get<1>(each.param) ? "_ipv4" : "_ipv6");
                          });
 

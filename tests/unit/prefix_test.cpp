@@ -12,7 +12,7 @@ protected:
     const Ip fire = ip("ff05::1:1");
 
     void SetUp() override {
-        start({.kernels = &usable_kernels()[GetParam()], .toml = "ipv6_prefix_length = 64"});
+        start({.simd = &usable_simd_loops()[GetParam()], .toml = "ipv6_prefix_length = 64"});
         rig->call("group.add", {{"id", "fire"}, {"addresses", fire.text()}});
         rig->add_user("alice", alice, {"fire"});
         rig->add_user("bob", bob, {"fire"});
@@ -77,7 +77,7 @@ TEST_P(Prefixes, ScatteredUsersOfEveryClassAreTreatedAlike) {
     }
 }
 
-INSTANTIATE_TEST_SUITE_P(EachInstructionSet, Prefixes, testing::Range<size_t>(0, usable_kernels().size()));
+INSTANTIATE_TEST_SUITE_P(EachInstructionSet, Prefixes, testing::Range<size_t>(0, usable_simd_loops().size()));
 
 }  // namespace
 }  // namespace iops::test

@@ -1,9 +1,9 @@
-#include "control/registry.hpp"
+#include "control/registry/registry.hpp"
 
 #include <gtest/gtest.h>
 
 #include "common/error.hpp"
-#include "control/methods.hpp"
+#include "control/api/methods.hpp"
 
 namespace iops::test {
 namespace {
@@ -11,7 +11,7 @@ namespace {
 class RegistryTest : public testing::Test {
 protected:
     Json call(std::string_view method, const Json& params = {}) { return find_method(method)->run(registry, params); }
-    /// Undoes a refused command as the keeper does, and returns the reason.
+    /// Undoes a refused command as the registry's thread does, and returns the reason.
     std::string refusal(std::string_view method, const Json& params) {
         const size_t length = registry.journal().size();
         try {

@@ -102,7 +102,7 @@ TEST_F(Scheduling, NormalTrafficCannotTakeTheRaisedClassesBuffers) {
         offer(talk, 200);
         rig->settle();
     }
-    EXPECT_LE(rte_mempool_in_use_count(shared_pool()), 4096 + Outbox::capacity);
+    EXPECT_LE(rte_mempool_in_use_count(shared_pool()), 4096 + TxBuffer::capacity);
     offer(emergency, 4096);
     rig->settle();
     rig->sgi->room = 4096;

@@ -177,7 +177,8 @@ TEST_F(Table, AnotherFormatOrSizeIsRefused) {
     EXPECT_THROW(open(), Refused);
 }
 
-/// The update adds enough to outgrow a level, raises some users, removes others, and replaces a group and the note.
+/// The update adds enough to outgrow a level, raises some users, removes others, and replaces a group and the runtime
+/// configuration.
 TEST_F(Table, SurvivesAWriterKilledAtEveryStep) {
     const std::vector<Ip> staying = run_of(first_v6, 80);
     const std::vector<Ip> leaving = run_of(nth(first_v6, 1000), 10);
@@ -186,14 +187,14 @@ TEST_F(Table, SurvivesAWriterKilledAtEveryStep) {
     for (const Ip& address : leaving) update.users.push_back({address, std::nullopt});
     update.users.push_back({staying[0], Priority::emergency});
     update.groups = group_of(51).groups;
-    update.note = "new";
+    update.runtime_config = "new";
 
     unsigned steps = 0;
     for (bool killed = true; killed; steps++) {
         SCOPED_TRACE(steps);
         make({400, 10, 65536});
         Changes before = group_of(50);
-        before.note = "old";
+        before.runtime_config = "old";
         for (const Changes& changes : {users(staying), users(leaving), before}) writer->apply(changes);
 
         const pid_t child = fork();
@@ -212,7 +213,7 @@ TEST_F(Table, SurvivesAWriterKilledAtEveryStep) {
         reader->enter();
         ASSERT_EQ(count_found(staying), staying.size());
         ASSERT_TRUE(group_size() == 50 || group_size() == 51);
-        ASSERT_TRUE(reader->note() == "old" || reader->note() == "new");
+        ASSERT_TRUE(reader->runtime_config() == "old" || reader->runtime_config() == "new");
         reader->leave();
 
         writer.emplace(segment, table::Writer::Options{});

@@ -2,9 +2,9 @@
 #include <sys/prctl.h>
 #include <systemd/sd-daemon.h>
 
-#include "common/event_loop.hpp"
+#include "common/linux/event_loop.hpp"
+#include "common/linux/steering/attachment.hpp"
 #include "common/log.hpp"
-#include "common/steering/attachment.hpp"
 #include "common/text.hpp"
 #include "tools/iopsctl/host.hpp"
 #include "tools/iopsctl/masquerade.hpp"
@@ -20,37 +20,37 @@ bool looks_like_mac(const std::string& text) {
     return text.size() == 17 && text.find("::") == std::string::npos && std::ranges::count(text, ':') == 5;
 }
 
-steering::Wish read_wish(Shell& shell, Json& params) {
+steering::Options read_options(Shell& shell, Json& params) {
     if (params.contains("via") != params.contains("forwarder")) throw Error("--via and --forwarder go together");
-    steering::Wish wish;
-    wish.is_remote = params.contains("via");
+    steering::Options options;
+    options.is_remote = params.contains("via");
     for (const Json& name : params["tuns"]) {
-        if (std::ranges::count(wish.tuns, name.get<std::string>()) == 0)
-            wish.tuns.push_back(require_interface_name(name));
+        if (std::ranges::count(options.tuns, name.get<std::string>()) == 0)
+            options.tuns.push_back(require_interface_name(name));
     }
-    if (!wish.is_remote || !params.contains("pools")) {
+    if (!options.is_remote || !params.contains("pools")) {
         const Config config = load_config(config_path(params, running_status(shell)));
-        wish.interface = config.sgi.interface;
-        if (!params.contains("pools")) wish.pools = config.pools.all();
+        options.interface = config.sgi.interface;
+        if (!params.contains("pools")) options.pools = config.pools.all();
     }
-    for (const Json& pool : params["pools"]) wish.pools.push_back(Prefix::parse(pool.get<std::string>()).subnet());
-    if (wish.tuns.size() > max_tuns || wish.pools.size() > 4 * max_pools)
+    for (const Json& pool : params["pools"]) options.pools.push_back(Prefix::parse(pool.get<std::string>()).subnet());
+    if (options.tuns.size() > max_tuns || options.pools.size() > 4 * max_pools)
         throw Error(Fault::limit, "the limit is {} TUNs and {} pools", max_tuns, 4 * max_pools);
-    if (!wish.is_remote) return wish;
-    wish.interface = require_interface_name(params["via"]);
+    if (!options.is_remote) return options;
+    options.interface = require_interface_name(params["via"]);
     if (const std::string forwarder = params["forwarder"]; looks_like_mac(forwarder)) {
-        wish.forwarder_mac = Mac::parse(forwarder);
+        options.forwarder_mac = Mac::parse(forwarder);
     } else {
-        wish.forwarder_address = Ip::parse(forwarder);
+        options.forwarder_address = Ip::parse(forwarder);
     }
-    return wish;
+    return options;
 }
 
 /// Waits for each TUN and its address. Throws Error for one that cannot carry a call, before anything is changed.
-void await_tuns(const KernelNet& kernel, const steering::Wish& wish) {
+void await_tuns(const KernelNet& kernel, const steering::Options& options) {
     const KernelEvents events(KernelEvents::Of::everything);
     const Nanos deadline = monotonic_now() + patience;
-    for (const std::string& name : wish.tuns) {
+    for (const std::string& name : options.tuns) {
         const auto is_ready = [&] {
             const std::optional<KernelLink> tun = kernel.link(name);
             return tun && (tun->is_ethernet || (tun->up && !kernel.addresses(tun->index).empty()));
@@ -61,17 +61,17 @@ void await_tuns(const KernelNet& kernel, const steering::Wish& wish) {
         if (!kernel.link(name)) throw Error("there is no interface {} on this host; `ip link` lists them", quote(name));
         Findings found;
         if (const auto tun = steering::find_tun(kernel, name, found))
-            steering::Plan(kernel, *tun, *tun, wish.pools).check_pools(wish.pools, found);
+            steering::Plan(kernel, *tun, *tun, options.pools).check_pools(options.pools, found);
         if (!found.problems().empty()) throw Error("{}", join(found.problems(), "; "));
     }
 }
 
-int attach_once(const Shell& shell, const KernelNet& kernel, const steering::Wish& wish) {
-    await_tuns(kernel, wish);
-    steering::Attachment attachment(kernel, wish, {});
+int attach_once(const Shell& shell, const KernelNet& kernel, const steering::Options& options) {
+    await_tuns(kernel, options);
+    steering::Attachment attachment(kernel, options, {});
     const KernelLink link = attachment.prepare_link();
     Findings found = attachment.tend();
-    for (const Nanos deadline = monotonic_now() + patience; wish.is_remote && !attachment.wish().forwarder_mac;
+    for (const Nanos deadline = monotonic_now() + patience; options.is_remote && !attachment.options().forwarder_mac;
          found = attachment.tend()) {
         if (monotonic_now() > deadline) throw Error("{}", join(found.problems(), "; "));
         Interruption::wait(-1, 50 * millisecond);
@@ -80,29 +80,30 @@ int attach_once(const Shell& shell, const KernelNet& kernel, const steering::Wis
     for (const Finding& each : found) {
         if (each.check == "filter") throw Error("{}", each.text);
     }
-    found.add(find_masquerading(kernel, wish));
+    found.add(find_masquerading(kernel, options));
 
-    const Mac forwarder = attachment.wish().forwarder_mac.value_or(kernel.link(link.peer).value_or(KernelLink{}).mac);
+    const Mac forwarder =
+        attachment.options().forwarder_mac.value_or(kernel.link(link.peer).value_or(KernelLink{}).mac);
     if (shell.json) {
-        fmt::print("{}\n", to_line({{"tun", wish.tuns.front()},
-                                    {"tuns", wish.tuns},
+        fmt::print("{}\n", to_line({{"tun", options.tuns.front()},
+                                    {"tuns", options.tuns},
                                     {"via", link.name},
                                     {"forwarder", forwarder.text()},
                                     {"findings", found.to_json()}}));
         return 0;
     }
-    fmt::print("calls from {} now go by {} to the forwarder at {}\n", join(wish.tuns, " and "), link.name,
+    fmt::print("calls from {} now go by {} to the forwarder at {}\n", join(options.tuns, " and "), link.name,
                forwarder.text());
     for (const Finding& each : found) fmt::print(stderr, "warning: {}\n  run: {}\n", each.text, each.fix);
     return 0;
 }
 
-int follow(const KernelNet& kernel, const steering::Wish& wish) {
+int follow(const KernelNet& kernel, const steering::Options& options) {
     EventLoop loop;
     loop.stop_on_signals();
     const KernelEvents events(KernelEvents::Of::everything);
-    steering::Attachment attachment(kernel, wish, steering::Owner::self());
-    if (!wish.is_remote) attachment.prepare_link();
+    steering::Attachment attachment(kernel, options, steering::Owner::self());
+    if (!options.is_remote) attachment.prepare_link();
     Findings shown;
     Findings masquerading;
     Nanos next_probe = 0;
@@ -112,7 +113,7 @@ int follow(const KernelNet& kernel, const steering::Wish& wish) {
         if (!found.problems().empty()) {
             next_probe = 0;
         } else if (monotonic_now() >= next_probe) {
-            masquerading = find_masquerading(kernel, wish);
+            masquerading = find_masquerading(kernel, options);
             next_probe = monotonic_now() + 60 * second;
         }
         found.add(masquerading);
@@ -140,9 +141,9 @@ void require_root(const char* command) {
 
 int run_attach(Shell& shell, const Command& /*command*/, Json params) {
     require_root("attach");
-    const steering::Wish wish = read_wish(shell, params);
+    const steering::Options options = read_options(shell, params);
     const KernelNet kernel;
-    return params.contains("follow") ? follow(kernel, wish) : attach_once(shell, kernel, wish);
+    return params.contains("follow") ? follow(kernel, options) : attach_once(shell, kernel, options);
 }
 
 int run_detach(Shell& shell, const Command& command, Json params) {

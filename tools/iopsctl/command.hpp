@@ -3,7 +3,7 @@
 
 #include <functional>
 
-#include "common/rpc_client.hpp"
+#include "common/rpc/client.hpp"
 
 namespace iops::ctl {
 
@@ -75,7 +75,9 @@ struct Invocation {
 Invocation parse(const std::vector<std::string>& words, Shell& shell);
 int execute(Shell& shell, Invocation invocation);
 
-/// Splits a line as a shell would: spaces, quotes, backslashes and a comment.
+/// Splits a line as a shell would: spaces, quotes, backslashes and a comment. No library reads released batch files the
+/// same way: wordexp expands variables and patterns, libedit's tokenizer knows no comments, and GLib's drops the
+/// backslash before a $ in double quotes.
 std::vector<std::string> split_words(std::string_view line);
 /// The reverse, for one word.
 std::string shell_word(std::string_view word);

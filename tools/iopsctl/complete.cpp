@@ -1,7 +1,7 @@
 // Completion, for the prompt and for bash.
 #include <set>
 
-#include "common/tuning.hpp"
+#include "common/config/tuning.hpp"
 #include "tools/iopsctl/command.hpp"
 
 namespace iops::ctl {

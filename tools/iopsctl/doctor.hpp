@@ -2,7 +2,7 @@
 #pragma once
 
 #include "common/finding.hpp"
-#include "common/kernel_net.hpp"
+#include "common/linux/kernel_net.hpp"
 #include "tools/iopsctl/host.hpp"
 
 namespace iops::ctl {

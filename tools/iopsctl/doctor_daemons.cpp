@@ -3,8 +3,8 @@
 
 #include <filesystem>
 
-#include "common/instance.hpp"
-#include "common/unix_socket.hpp"
+#include "common/linux/daemon.hpp"
+#include "common/linux/unix_socket.hpp"
 #include "tools/iopsctl/doctor.hpp"
 
 namespace iops::ctl {

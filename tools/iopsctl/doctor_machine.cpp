@@ -3,8 +3,8 @@
 
 #include <filesystem>
 
-#include "common/buffer_plan.hpp"
-#include "common/hugepages.hpp"
+#include "common/linux/buffer_plan.hpp"
+#include "common/linux/hugepages.hpp"
 #include "tools/iopsctl/doctor.hpp"
 
 namespace iops::ctl {

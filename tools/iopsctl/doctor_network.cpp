@@ -1,10 +1,10 @@
 // The doctor's checks of the core's TUNs, the ports' interfaces, routes and gateways.
 #include <thread>
 
-#include "common/buffer_plan.hpp"
-#include "common/socket_address.hpp"
-#include "common/steering/core_link.hpp"
-#include "common/steering/plan.hpp"
+#include "common/linux/buffer_plan.hpp"
+#include "common/linux/socket_address.hpp"
+#include "common/linux/steering/core_link.hpp"
+#include "common/linux/steering/plan.hpp"
 #include "tools/iopsctl/doctor.hpp"
 
 namespace iops::ctl {

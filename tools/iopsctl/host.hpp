@@ -3,7 +3,7 @@
 
 #include <fstream>
 
-#include "common/config.hpp"
+#include "common/config/config.hpp"
 #include "tools/iopsctl/command.hpp"
 
 namespace iops::ctl {

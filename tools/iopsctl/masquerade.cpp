@@ -5,7 +5,7 @@
 #include <linux/if_packet.h>
 #include <poll.h>
 
-#include "common/socket_address.hpp"
+#include "common/linux/socket_address.hpp"
 
 namespace iops::ctl {
 namespace {
@@ -44,12 +44,12 @@ std::optional<Ip> source_on_link(const KernelLink& link, const Ip& from, const I
 
 }  // namespace
 
-Findings find_masquerading(const KernelNet& kernel, const steering::Wish& wish) {
+Findings find_masquerading(const KernelNet& kernel, const steering::Options& options) {
     Findings found;
-    const std::optional<KernelLink> link = kernel.link(wish.interface);
-    if (!wish.forwarder_address || !link) return found;
-    const Ip& forwarder = *wish.forwarder_address;
-    for (const std::string& tun : wish.tuns) {
+    const std::optional<KernelLink> link = kernel.link(options.interface);
+    if (!options.forwarder_address || !link) return found;
+    const Ip& forwarder = *options.forwarder_address;
+    for (const std::string& tun : options.tuns) {
         for (const Prefix& own : kernel.addresses(kernel.link(tun).value_or(KernelLink{}).index)) {
             if (own.address.family() != forwarder.family()) continue;
             const std::optional<Ip> seen = source_on_link(*link, own.address, forwarder);

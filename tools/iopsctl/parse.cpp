@@ -167,12 +167,7 @@ std::vector<std::string> split_words(std::string_view line) {
 
 std::string shell_word(std::string_view word) {
     if (!word.empty() && word.find_first_of(" \t\"'\\#") == std::string_view::npos) return std::string(word);
-    std::string quoted = "\"";
-    for (const char letter : word) {
-        if (letter == '"' || letter == '\\') quoted += '\\';
-        quoted += letter;
-    }
-    return quoted + '"';
+    return double_quoted(word);
 }
 
 }  // namespace iops::ctl

@@ -17,6 +17,7 @@ constexpr size_t header_search_bytes = 64 << 10;
 
 using Cells = std::vector<std::string>;
 
+/// libcsv does the parsing. The rest of this file finds the encoding, the separator and the header, which it does not.
 /// Splits `text` into rows, empty ones too. False if a quote is left open.
 bool split_rows(std::string_view text, char separator, const std::function<void(Cells&)>& use) {
     struct State {

@@ -2,7 +2,7 @@
 
 #include <filesystem>
 
-#include "common/instance.hpp"
+#include "common/linux/daemon.hpp"
 #include "common/text.hpp"
 
 namespace iops::ctl {

@@ -88,8 +88,11 @@ class Demo:
 
     def report_air(self, words: str) -> list[tuple[str, bytes]]:
         """Print what the BM-SC was given to broadcast, up to the words."""
-        wait_for(lambda: any(packet[28:] == words.encode() for packet in self.on_air), "the BM-SC to get them")
-        *before, inner = self.on_air[: 1 + [packet[28:] for packet in self.on_air].index(words.encode())]
+        count = wait_for(
+            lambda: next((n for n, each in enumerate(self.on_air, 1) if each[28:] == words.encode()), 0),
+            "the BM-SC to get them",
+        )
+        *before, inner = self.on_air[:count]
         maps = [packet for packet in before if packet[36:40] == b"MCMC"]
         self.require(bool(maps), "expected a Map first")
         for packet in maps[:1]:

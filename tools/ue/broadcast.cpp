@@ -4,7 +4,7 @@
 
 #include "common/error.hpp"
 #include "common/text.hpp"
-#include "control/bearers/subchannel.hpp"
+#include "control/registry/subchannel.hpp"
 
 namespace iops::ue {
 
@@ -42,7 +42,7 @@ void Broadcast::tune(const sip::Announcement& bearer) {
     if (receives(bearer) && bearer.subchannel) {
         Fd& socket = sockets_[bearer.subchannel->port];
         if (!socket) {
-            socket = open_udp(bearer.subchannel->port);
+            socket = open_udp(bearer.subchannel->port, "the bearer's subchannel");
             watch_(socket.get(), [this, fd = socket.get()] { read_subchannel(fd); });
         }
         media_.join(socket.get(), bearer.subchannel->address);

@@ -7,7 +7,7 @@
 
 #include "common/error.hpp"
 #include "common/text.hpp"
-#include "control/records.hpp"
+#include "control/registry/records.hpp"
 #include "tools/ue/broadcast.hpp"
 #include "tools/ue/own_addresses.hpp"
 #include "tools/ue/signalling.hpp"

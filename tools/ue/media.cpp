@@ -5,7 +5,7 @@
 #include <algorithm>
 
 #include "common/error.hpp"
-#include "common/socket_address.hpp"
+#include "common/linux/socket_address.hpp"
 
 namespace iops::ue {
 namespace {
@@ -37,16 +37,17 @@ in6_addr as_v6(const Ip& address) {
 
 }  // namespace
 
-Fd open_udp(uint16_t port) {
+Fd open_udp(uint16_t port, std::string_view chosen_by) {
     Fd opened(socket(AF_INET6, SOCK_DGRAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0));
     const int off = 0;
     setsockopt(opened.get(), IPPROTO_IPV6, IPV6_V6ONLY, &off, sizeof off);
     const SocketAddress any({Ip6{}, port});
-    if (bind(opened.get(), any.get(), any.size()) != 0) throw system_failure("cannot use UDP port {}", port);
+    if (bind(opened.get(), any.get(), any.size()) != 0)
+        throw system_failure("cannot use UDP port {} ({})", port, chosen_by);
     return opened;
 }
 
-Media::Media(uint16_t port) : port_(port), socket_(open_udp(port)) {
+Media::Media(uint16_t port) : port_(port), socket_(open_udp(port, "--port")) {
     const int on = 1;
     setsockopt(fd(), IPPROTO_IP, IP_RECVTOS, &on, sizeof on);
     setsockopt(fd(), IPPROTO_IPV6, IPV6_RECVTCLASS, &on, sizeof on);

@@ -13,7 +13,7 @@
 namespace iops::ue {
 
 /// One socket for both families. Throws Error.
-Fd open_udp(uint16_t port);
+Fd open_udp(uint16_t port, std::string_view chosen_by);
 
 class Media {
 public:

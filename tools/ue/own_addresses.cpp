@@ -6,7 +6,7 @@
 
 #include "common/clock.hpp"
 #include "common/error.hpp"
-#include "common/socket_address.hpp"
+#include "common/linux/socket_address.hpp"
 
 namespace iops::ue {
 

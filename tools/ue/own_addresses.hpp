@@ -1,7 +1,7 @@
 // The handset's addresses, which a core can take away and hand out anew at any time.
 #pragma once
 
-#include "common/kernel_net.hpp"
+#include "common/linux/kernel_net.hpp"
 
 namespace iops::ue {
 

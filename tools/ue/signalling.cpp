@@ -3,7 +3,7 @@
 #include "common/digest.hpp"
 #include "common/error.hpp"
 #include "common/text.hpp"
-#include "control/records.hpp"
+#include "control/registry/records.hpp"
 
 namespace iops::ue {
 

@@ -1,0 +1,87 @@
+#include "control/api/health.hpp"
+
+#include "common/linux/daemon.hpp"
+#include "common/rpc/client.hpp"
+
+namespace iops {
+namespace {
+
+constexpr std::chrono::milliseconds watch_period{200};
+
+}  // namespace
+
+Findings Health::own_findings(const rpc::Outcome& of_dataplane) const {
+    Findings found = sip_();
+    if (const auto* error = std::get_if<Error>(&of_dataplane)) {
+        const std::string cause = last_failure(config_.run_dir, "iops-dataplane");
+        found.problem("daemons",
+                      cause.empty() ? error->what() : "iops-dataplane is not running. It stopped with: " + cause,
+                      "systemctl restart iops-dataplane; journalctl -e -u iops-dataplane");
+        return found;
+    }
+    const std::string ours = text_of(config_.pools.all());
+    if (const std::string theirs = std::get<Json>(of_dataplane).value("pools", ours); theirs != ours) {
+        found.problem("configuration",
+                      fmt::format("iops-control runs with the pools {}, and iops-dataplane with {}", ours, theirs),
+                      "systemctl restart iops-control iops-dataplane");
+    }
+    return found;
+}
+
+Findings Health::findings(const rpc::Outcome& of_dataplane) const {
+    Findings found;
+    if (const auto* status = std::get_if<Json>(&of_dataplane); status != nullptr && status->contains("findings")) {
+        found = Findings::from_json(status->at("findings"));
+    } else if (status != nullptr) {  // that of the first release, in the midst of an upgrade
+        for (const Json& text : status->at("problems"))
+            found.problem("daemons", text, "systemctl restart iops-dataplane");
+    }
+    found.add(own_findings(of_dataplane));
+    return found;
+}
+
+void Health::start() {
+    thread_ = std::thread([this] { watch(); });
+}
+
+void Health::stop() {
+    if (!thread_.joinable()) return;
+    std::unique_lock lock(mutex_);
+    stopping_ = true;
+    lock.unlock();
+    wake_.notify_one();
+    thread_.join();
+}
+
+/// It has a connection of its own, so that a data plane which hangs holds up no command.
+void Health::watch() {
+    std::optional<rpc::Client> client;
+    Findings logged;
+    std::unique_lock lock(mutex_);
+    // The two daemons start together, and the other needs a moment.
+    for (const Nanos started = monotonic_now(); !wake_.wait_for(lock, watch_period, [&] { return stopping_; });) {
+        lock.unlock();
+        const rpc::Outcome status = rpc::attempt([&] {
+            if (!client) client.emplace(config_.dataplane_socket(), "iops-dataplane", 2 * second);
+            return client->call("status");
+        });
+        if (const auto* answer = std::get_if<Json>(&status)) {
+            pass_on_obstacles(*answer);
+        } else {
+            client.reset();
+        }
+        if (client || monotonic_now() - started > 2 * second) logged.log_changes(own_findings(status));
+        lock.lock();
+    }
+}
+
+void Health::pass_on_obstacles(const Json& dataplane) {
+    const Json obstacles = dataplane.value("unreachable_bearers", Json::object());
+    // While there are any, they are told again each time, since a bearer that is replaced starts with none.
+    if (std::exchange(last_obstacles_, obstacles).empty() && obstacles.empty()) return;
+    registry_thread_.submit({[obstacles](Registry& registry) { return registry.set_obstacles(obstacles), Json(); },
+                             [](const rpc::Outcome&) {}},
+                            true);
+}
+
+}  // namespace iops

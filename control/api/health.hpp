@@ -1,0 +1,46 @@
+// Whether a call would be heard: the data plane's findings, and those that only iops-control can make.
+#pragma once
+
+#include <condition_variable>
+
+#include "common/finding.hpp"
+#include "control/registry/thread.hpp"
+
+namespace iops {
+
+class Health {
+public:
+    using Source = std::function<Findings()>;
+
+    /// `sip` is called from any thread.
+    Health(
+        const Config& config, RegistryThread& registry_thread, Source sip = [] { return Findings{}; })
+        : config_(config), registry_thread_(registry_thread), sip_(std::move(sip)) {}
+    Health(const Health&) = delete;
+    Health& operator=(const Health&) = delete;
+    ~Health() { stop(); }
+
+    /// All that is wrong, given the data plane's answer to "status". For any thread.
+    [[nodiscard]] Findings findings(const rpc::Outcome& of_dataplane) const;
+
+    /// Starts a thread that logs our own findings as they come and go, and tells the registry which bearers the data
+    /// plane cannot reach.
+    void start();
+    void stop();
+
+private:
+    [[nodiscard]] Findings own_findings(const rpc::Outcome& of_dataplane) const;
+    void watch();
+    void pass_on_obstacles(const Json& dataplane);
+
+    const Config& config_;
+    RegistryThread& registry_thread_;
+    Source sip_;
+    Json last_obstacles_ = Json::object();
+    std::mutex mutex_;
+    std::condition_variable wake_;
+    bool stopping_ = false;
+    std::thread thread_;
+};
+
+}  // namespace iops

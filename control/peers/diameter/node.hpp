@@ -1,0 +1,77 @@
+// Our Diameter node: freeDiameter's connections, watchdogs and routing, on the terms of one event loop.
+// A process can have only one. It connects over TCP, and accepts no connection.
+#pragma once
+
+#include <deque>
+#include <map>
+
+#include "common/config/bearers.hpp"
+#include "common/linux/event_loop.hpp"
+#include "control/peers/diameter/avp.hpp"
+
+namespace iops::diameter {
+
+struct Answer {
+    uint32_t result = 0;  ///< the Result-Code or Experimental-Result-Code; 0: no usable answer came
+    std::string cause{};  ///< unless it is a success
+    Avp message{};
+
+    [[nodiscard]] bool is_success() const { return result / 1000 == success / 1000; }
+};
+
+class Node {
+public:
+    using Done = std::function<void(const Answer&)>;
+    /// One peer, and the one application that we speak with it.
+    struct Link {
+        DiameterPeer peer;
+        std::string title;  ///< like "the BM-SC"
+        uint32_t application;
+        std::vector<uint32_t> commands;  ///< the requests that it may send. Each is answered with success at once.
+        std::vector<Avp> in_answers;
+        std::function<void(uint32_t command, const Avp& request)> on_request;  ///< may throw Error
+        std::function<void()> on_change;                                       ///< of the next two
+
+        bool open = false;
+        std::string problem{};
+    };
+
+    /// Throws Error.
+    Node(const BearerConfig& config, EventLoop& loop);
+    Node(const Node&) = delete;
+    Node& operator=(const Node&) = delete;
+    /// Takes leave of the peers, but does not wait long for them.
+    ~Node();
+
+    /// Only before `start`.
+    const Link& add(Link link);
+    void start();
+    /// Notices connections and time-outs. Call it often.
+    void tick();
+
+    [[nodiscard]] std::string new_session() const;
+    /// Only on an open link. It adds the AVPs that name the session, the application and both ends.
+    void send(const Link& link, uint32_t command, const std::string& session, std::vector<Avp> avps, Done done);
+
+private:
+    struct Pending {
+        const Link* link;
+        Nanos deadline;
+        Done done;
+    };
+    friend struct Callbacks;
+
+    void set_state(Link& link, bool open, const std::string& why);
+    void finish(uintptr_t number, const Answer& answer);
+    void on_answer(uintptr_t number, Avp message);
+    Link* link_to(const std::string& identity);
+
+    const BearerConfig& config_;
+    EventLoop& loop_;
+    std::deque<Link> links_;
+    std::map<uintptr_t, Pending> pending_;
+    uintptr_t next_number_ = 1;
+    Nanos started_ = 0;
+};
+
+}  // namespace iops::diameter

@@ -1,0 +1,190 @@
+#include "control/peers/peers.hpp"
+
+#include <list>
+
+#include "control/bearers/manager.hpp"
+#include "control/peers/diameter/mb2c.hpp"
+#include "control/peers/diameter/rx.hpp"
+#include "control/peers/sbi/nmbsmf.hpp"
+
+namespace iops {
+namespace {
+
+constexpr Nanos peers_tick = 100 * millisecond;
+
+/// A BM-SC takes a new Restart-Counter to mean that we have forgotten our bearers. So it lasts as long as the store.
+uint32_t keep_restart_counter(const Registry& registry, const RegistryClient& registry_thread) {
+    const std::string id = "restart-counter";
+    if (const Ref<Lease> lease = registry.find<Lease>(id)) return Json::parse(lease->terms);
+    const auto counter = static_cast<uint32_t>(time(nullptr));
+    registry_thread.submit([=](Registry& later) { keep_lease(later, id, std::to_string(counter)); }, true);
+    return counter;
+}
+
+bool bears_on_bearers(const AnyChange& any) {
+    const auto* user = std::get_if<Change<User>>(&any);
+    if (user == nullptr)
+        return !std::holds_alternative<Change<Lease>>(any) && !std::holds_alternative<Change<Account>>(any);
+    const auto is_raised = [](const Ref<User>& each) { return each && each->priority != Priority::normal; };
+    return !user->transient && (is_raised(user->before) || is_raised(user->after));
+}
+
+}  // namespace
+
+class Peers::Work {
+public:
+    Work(const BearerConfig& config, RegistryThread& registry_thread, DataplaneLink& dataplane, EventLoop& loop)
+        : config_(config), registry_thread_(registry_thread, loop), dataplane_(dataplane), loop_(loop) {
+        const Registry& registry = registry_thread.registry();
+        if (config.bmsc || config.pcrf) node_.emplace(config, loop);
+        if (config.bmsc) {
+            mb2c_.emplace(config, *config.bmsc, *node_, keep_restart_counter(registry, registry_thread_));
+            managers_.emplace_back(table_for(BearerKind::lte), *mb2c_, registry_thread_, registry);
+        }
+        if (!config.mbsmf_url.empty()) {
+            nmbsmf_.emplace(config, loop);
+            managers_.emplace_back(table_for(BearerKind::broadcast_5g), *nmbsmf_, registry_thread_, registry);
+        }
+        if (config.pcrf) rx.emplace(config, *config.pcrf, *node_, registry_thread_, registry);
+        if (node_) node_->start();
+        update_status();
+        registry_thread.observe(std::bind_front(&Work::on_commit, this));
+        loop.every(peers_tick, [this] { tick(); });
+        loop.post([this] { update_demand(); });
+    }
+
+    Json status() const {
+        const std::lock_guard lock(mutex_);
+        return status_;
+    }
+    void disconnect() { node_.reset(); }
+
+    std::optional<diameter::Rx> rx;
+
+private:
+    /// On the registry's thread.
+    void on_commit(const Registry& registry, const std::vector<AnyChange>& changes) {
+        if (std::any_of(changes.begin(), changes.end(), bears_on_bearers)) loop_.post([this] { update_demand(); });
+        if (!config_.pcrf) return;
+        if (auto wanted = diameter::Rx::needs_after(registry, changes); !wanted.empty())
+            loop_.post([this, wanted = std::move(wanted)] { rx->want(wanted); });
+    }
+
+    void tick() {
+        if (node_) node_->tick();
+        if (mb2c_) mb2c_->tick();
+        if (rx) rx->work();
+        for (BearerManager& manager : managers_) manager.work();
+        if (depends_on_activity_) ask_who_talks();
+        if (stale_) update_demand();
+        update_status();
+    }
+
+    void ask_who_talks() {
+        if (std::exchange(asking_, true)) return;
+        dataplane_.call("talking", Json::object(), [this](const rpc::Outcome& outcome) {
+            loop_.post([this, outcome] {
+                on_talking(std::holds_alternative<Json>(outcome) ? std::get<Json>(outcome) : Json());
+            });
+        });
+    }
+
+    void on_talking(const Json& addresses) {
+        asking_ = false;
+        const Nanos now = monotonic_now();
+        const size_t known = activity_.heard.size();
+        for (const Json& address : addresses) activity_.heard[Ip::parse(address.get<std::string>())] = now;
+        // Besides when a call begins, look once a second for those that have ended or grown.
+        if (activity_.heard.size() != known || now - demand_time_ >= second) update_demand();
+    }
+
+    void update_demand() {
+        stale_ = !managers_.empty();
+        if (!stale_ || std::exchange(finding_demand_, true)) return;
+        stale_ = false;
+        demand_time_ = monotonic_now();
+        const auto found = std::make_shared<Demand>();
+        registry_thread_.submit(
+            [found, activity = activity_](Registry& registry) { *found = find_demand(registry, activity); }, true,
+            [this, found](const Error* failure) { on_demand(*found, failure != nullptr); });
+    }
+
+    /// Finding the demand fails when dynamic bearers cannot be stored. Its other needs still hold.
+    void on_demand(Demand& found, bool failed) {
+        finding_demand_ = false;
+        depends_on_activity_ = found.depends_on_activity || failed;
+        if (failed && found.hang_time == 0) return;
+        if (failed)
+            std::erase_if(found.needs, [](const Need& need) {
+                return !need.bearer->dynamic_for.empty() && !need.bearer->standing.to;
+            });
+        std::erase_if(activity_.heard, [&](const auto& each) { return demand_time_ - each.second >= found.hang_time; });
+        for (BearerManager& manager : managers_) manager.set_needs(found.needs);
+        if (stale_) update_demand();
+    }
+
+    void update_status() {
+        const auto row = [](const std::string& address, const std::string& problem) {
+            return Json{{"address", address}, {"problem", problem.empty() ? Json() : Json(problem)}};
+        };
+        Json status = Json::object();
+        if (mb2c_ && config_.bmsc) status["mb2c"] = row(config_.bmsc->address.text(), mb2c_->contact().problem);
+        if (nmbsmf_) status["mbsmf"] = row(config_.mbsmf_url, nmbsmf_->contact().problem);
+        if (rx && config_.pcrf) status["rx"] = row(config_.pcrf->address.text(), rx->problem());
+        const std::lock_guard lock(mutex_);
+        status_ = std::move(status);
+    }
+
+    const BearerConfig& config_;
+    RegistryClient registry_thread_;
+    DataplaneLink& dataplane_;
+    EventLoop& loop_;
+    std::optional<diameter::Node> node_;
+    std::optional<diameter::Mb2c> mb2c_;
+    std::optional<mbs::Nmbsmf> nmbsmf_;
+    std::list<BearerManager> managers_;
+
+    Activity activity_{{}, monotonic_now()};
+    bool depends_on_activity_ = false;
+    bool asking_ = false;
+    bool finding_demand_ = false;
+    bool stale_ = false;  ///< something has changed since the demand was last found
+    Nanos demand_time_ = 0;
+
+    mutable std::mutex mutex_;
+    Json status_;
+};
+
+Peers::Peers(const Config& config, RegistryThread& registry_thread, DataplaneLink& dataplane) {
+    const BearerConfig& bearers = config.bearers;
+    if (!bearers.bmsc && !bearers.pcrf && bearers.mbsmf_url.empty()) return;
+    work_ = std::make_unique<Work>(bearers, registry_thread, dataplane, loop_);
+    thread_ = std::thread([this] { loop_.run(); });
+}
+
+Peers::~Peers() {
+    stop();
+}
+
+void Peers::stop() {
+    if (!thread_.joinable()) return;
+    loop_.post([this] { loop_.stop(); });
+    thread_.join();
+    work_->disconnect();
+}
+
+Json Peers::status() const {
+    return work_ ? work_->status() : Json::object();
+}
+
+void Peers::add_qos(Json user, std::function<void(const Json&)> done) {
+    if (!work_ || !work_->rx) return done(user);
+    loop_.post([this, user = std::move(user), done = std::move(done)]() mutable {
+        Json qos;
+        for (const std::string address : user["addresses"]) qos[address] = work_->rx->describe(Ip::parse(address));
+        user["qos"] = std::move(qos);
+        done(user);
+    });
+}
+
+}  // namespace iops

@@ -1,0 +1,31 @@
+// Keeps the shared table saying what the registry says.
+#pragma once
+
+#include "control/registry/registry.hpp"
+#include "dataplane/table/writer.hpp"
+
+namespace iops {
+
+/// The table's entries for all that the registry has marked as stale.
+table::Changes stale_entries(Registry& registry);
+
+class Publisher {
+public:
+    /// Takes over the table that is there and corrects only what differs, so that no packet is disturbed.
+    /// One of another format or size, or a damaged one, is built anew and swapped in whole. Throws Error.
+    explicit Publisher(Registry& registry);
+
+    /// Throws Error with the table unchanged. `store` runs once nothing else can fail, and may throw too.
+    void publish(const std::function<void()>& store);
+
+    [[nodiscard]] uint64_t table_bytes() const { return writer_->table_bytes(); }
+    [[nodiscard]] uint64_t group_bytes_used() const { return writer_->heap_bytes_used(); }
+
+private:
+    void take_over(std::shared_ptr<table::Segment> segment);
+
+    Registry& registry_;
+    std::optional<table::Writer> writer_;
+};
+
+}  // namespace iops

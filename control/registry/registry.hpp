@@ -1,0 +1,206 @@
+// The users, groups and bearers of the site, and the rules between them.
+//
+// It is a plain state machine: no thread, socket, file or clock of its own. Every change goes into a journal, from
+// which it is either stored and published, or undone.
+#pragma once
+
+#include <map>
+#include <set>
+#include <unordered_map>
+#include <variant>
+
+#include "common/config/config.hpp"
+#include "control/registry/entities.hpp"
+
+namespace iops {
+
+template <class T>
+struct Change {
+    Ref<T> before;  ///< null: it was added
+    Ref<T> after;   ///< null: it was removed
+    bool expired = false;
+    bool transient = false;  ///< it is not stored
+
+    [[nodiscard]] const T& subject() const { return after ? *after : *before; }
+};
+using AnyChange =
+    std::variant<Change<User>, Change<Group>, Change<Bearer>, Change<Override>, Change<Account>, Change<Lease>>;
+
+template <class T>
+using ById = std::map<std::string_view, Ref<T>>;
+
+/// One handset in a group, in one family. Its identities share the seat.
+struct Seat {
+    Ip address;                            ///< where its copies go: of those in its /64, the one published last
+    Priority priority = Priority::normal;  ///< the highest of all the identities at the address
+    uint8_t listening = 0;                 ///< a bit for each of the group's bearers
+    bool overlapping = false;              ///< it gets unicast for now, whatever it listens to
+
+    bool operator==(const Seat&) const = default;
+};
+
+struct Roster {
+    std::vector<Seat> seats;  ///< sorted by address
+    size_t members = 0;
+};
+
+/// What the table may now be wrong about.
+struct Stale {
+    std::vector<Ip> addresses;  ///< handset keys
+    std::set<Ip> group_addresses;
+    bool runtime_config = false;
+};
+
+/// Throws Error unless the text can be an ID.
+void check_id(const std::string& id);
+
+/// A method that throws Error may have done part of its work. The caller undoes that with `roll_back`.
+class Registry {
+public:
+    explicit Registry(const Config& config) : config_(config) {}
+
+    void set_time(Nanos now) { now_ = now; }
+    [[nodiscard]] Nanos now() const { return now_; }
+    [[nodiscard]] const Config& config() const { return config_; }
+
+    // Each adds the entity, or replaces the one that has its id.
+    void put(User user);
+    /// The same, but a user who is known keeps the bearers that it listens to.
+    void put_keeping_bearers(User user);
+    void put(Group group);
+    /// A managed bearer keeps the standing of the one that it replaces, if they are alike.
+    void put(Bearer bearer);
+    void put(Lease lease);
+    void put(Override setting);
+    /// Its discovered users lose whatever it no longer allows.
+    void put(Account account);
+    /// Takes back what the store held, even if today's configuration would refuse it.
+    template <class T>
+    void restore(T entity) {
+        next_row_ = std::max(next_row_, entity.row + 1);
+        if constexpr (std::is_same_v<T, Bearer>) {
+            if (entity.managed && !config_.bearers.can_request(entity.kind))
+                entity.standing = {.state = Standing::State::failed,
+                                   .cause = "its peer is no longer in the configuration"};
+        }
+        replace(std::move(entity));
+        journal_.clear();
+    }
+
+    void remove_user(std::string_view id);
+    /// Its members stay discovered.
+    void remove_group(std::string_view id);
+    /// Its listeners go back to unicast.
+    void remove_bearer(std::string_view id);
+    /// Its users stop being discovered.
+    void remove_account(std::string_view id);
+    /// Starts the user's lifetime again.
+    void renew(std::string_view id);
+    void remove_override(std::string_view key);
+    void set_priority(std::string_view id, Priority priority);
+    /// With `overlap`, a new listener's unicast copies stop only after overlap_time.
+    void set_listening(std::string_view id, const std::string& bearer, bool listening, bool overlap = false);
+    void set_standing(std::string_view id, Standing standing);
+    /// Stops the bearer's use without writing to the store, so that a full disk cannot keep listeners from unicast.
+    void suspend(std::string_view id);
+    /// Gives each bearer the obstacle that stands under its ID, or none.
+    void set_obstacles(const std::map<std::string, std::string>& obstacles);
+    void remove_lease(std::string_view id);
+    /// Ends up to `most` overlaps, or if there are none to end, removes that many users whose time is up.
+    void expire(size_t most);
+    [[nodiscard]] bool has_expired() const {
+        return is_due(deadlines_) || is_due(user_overlaps_) || is_due(bearer_overlaps_);
+    }
+
+    template <class T>
+    [[nodiscard]] const ById<T>& all() const {
+        return std::get<ById<T>>(entities_);
+    }
+    template <class T>
+    [[nodiscard]] Ref<T> find(std::string_view id) const {
+        const auto found = all<T>().find(id);
+        return found != all<T>().end() ? found->second : nullptr;
+    }
+    /// Throws an Error that says how to add or list them.
+    template <class T>
+    [[nodiscard]] const T& get(std::string_view id) const {
+        return *share<T>(id);
+    }
+
+    /// With sgi.ipv6_prefix_length = 64, any address of a /64 finds its holders.
+    [[nodiscard]] std::span<const User* const> users_at(const Ip& address) const;
+    [[nodiscard]] std::optional<Priority> priority_at(const Ip& address) const;
+    [[nodiscard]] const Account* account_of(std::string_view service_id) const;
+    [[nodiscard]] const Group* group_at(const Ip& address) const;
+    [[nodiscard]] const Roster& roster(const Group& group) const { return rosters_.at(group.id); }
+    [[nodiscard]] std::vector<const User*> members(const Group& group) const;
+    [[nodiscard]] std::vector<const Group*> groups_of(const Bearer& bearer) const;
+    /// The highest class among its members (TS 23.180 10.5.1.4).
+    [[nodiscard]] Priority priority_of(const Group& group) const;
+    [[nodiscard]] Overrides overrides() const;
+    /// The users in priority state.
+    [[nodiscard]] const std::set<std::string>& raised() const { return raised_; }
+
+    [[nodiscard]] const std::vector<AnyChange>& journal() const { return journal_; }
+    /// Undoes all but the first `length` changes of the journal.
+    void roll_back(size_t length);
+    [[nodiscard]] Stale& stale() { return stale_; }
+    /// The journal is stored and the table is up to date.
+    void settle();
+
+private:
+    template <class T>
+    using Deadlines = std::set<std::pair<Nanos, const T*>>;
+
+    template <class T>
+    [[nodiscard]] bool is_due(const Deadlines<T>& deadlines) const {
+        return !deadlines.empty() && deadlines.begin()->first <= now_;
+    }
+    /// The same as `get`.
+    template <class T>
+    [[nodiscard]] Ref<T> share(std::string_view id) const;
+    template <class T>
+    void replace(T entity, bool transient = false);
+    template <class T>
+    void apply(Change<T> change);
+    template <class T>
+    void exchange(const Ref<T>& before, const Ref<T>& after);
+    void relink(const User* before, const User* after);
+    void relink(const Group* before, const Group* after);
+    void relink(const Account* before, const Account* after);
+    void relink(const Bearer* before, const Bearer* after);
+    void relink(const Override* before, const Override* after);
+    void relink(const Lease* /*before*/, const Lease* /*after*/) {}
+    [[nodiscard]] Ip key_of(const Ip& address) const { return config_.pools.key_of(address); }
+    [[nodiscard]] Ip published_last(const Ip& key) const;
+    void reseat(const Ip& key, std::string_view group_id);
+    void drop_user(const Ref<User>& user, bool expired);
+    void forget_unused_groups(const User& left);
+    void conform_users(const Account& before, const Account* after);
+    void check_addresses(const User& user) const;
+    void check_capacity(const User& user) const;
+    void check_bearer(const Bearer& bearer) const;
+    void check_sharing(const Bearer& bearer) const;
+    void replace_bearer(Bearer bearer);
+    void end_listening(const Bearer& bearer, bool operators_too);
+    void end_overlaps(size_t most);
+
+    const Config& config_;
+    Nanos now_ = 0;
+    int64_t next_row_ = 1;
+    std::tuple<ById<User>, ById<Group>, ById<Bearer>, ById<Override>, ById<Account>, ById<Lease>> entities_;
+    std::unordered_map<Ip, std::vector<const User*>, IpHash> users_by_address_;  ///< by handset key
+    std::array<size_t, 2> address_counts_{};
+    std::map<Ip, const Group*> groups_by_address_;
+    std::map<std::string, Roster, std::less<>> rosters_;
+    std::set<std::pair<std::string_view, const Group*>> groups_by_bearer_;
+    Deadlines<User> deadlines_;
+    Deadlines<User> user_overlaps_;
+    Deadlines<Bearer> bearer_overlaps_;
+    std::map<std::string_view, const Account*> accounts_by_service_id_;
+    std::set<std::string> raised_;
+    std::vector<AnyChange> journal_;
+    Stale stale_;
+};
+
+}  // namespace iops

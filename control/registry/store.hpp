@@ -1,0 +1,46 @@
+// The registry on disk, in SQLite. docs/operations.md describes the format.
+#pragma once
+
+#include <sqlite3.h>
+
+#include "common/handle.hpp"
+#include "control/registry/registry.hpp"
+
+namespace iops {
+
+class Store {
+public:
+    /// Kept in the database's user_version.
+    static constexpr int format_version = 1;
+
+    /// Makes the store if there is none, and loads it into the registry.
+    /// Throws Error, and writes nothing, if it is damaged or of a later format.
+    Store(const std::string& directory, Registry& registry);
+
+    /// All of the changes are on disk when it returns, and none when it throws Error.
+    void save(const std::vector<AnyChange>& changes);
+
+private:
+    using Database = Handle<sqlite3, sqlite3_close>;
+    using Statement = Handle<sqlite3_stmt, sqlite3_finalize>;
+
+    void create(const std::string& directory);
+    void open(const std::string& path);
+    void verify();
+    template <class T>
+    size_t load(Registry& registry);
+    template <class T>
+    void write(const Change<T>& change);
+    Statement prepare(const char* sql);
+    bool step(const Statement& statement);
+    std::string query(const char* sql);
+    [[noreturn]] void fail();
+    [[noreturn]] void damaged(std::string_view how) const;
+
+    std::string path_;
+    Database database_;
+    Statement upsert_;
+    Statement delete_;
+};
+
+}  // namespace iops

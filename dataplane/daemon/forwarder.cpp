@@ -1,0 +1,256 @@
+#include "dataplane/daemon/forwarder.hpp"
+
+#include "common/error.hpp"
+#include "common/log.hpp"
+#include "dataplane/ports/driver_hooks.hpp"
+
+namespace iops {
+namespace {
+
+constexpr Nanos tick_period = 100 * millisecond;
+constexpr Nanos refresh_period = second;
+/// Kernel events that come faster than this are taken together at the next tick.
+constexpr Nanos least_refresh_gap = 5 * millisecond;
+
+bool same_for_workers(const Snapshot& a, const Snapshot& b) {
+    return a.tuning == b.tuning && a.ports == b.ports && a.bearers == b.bearers && a.lane_rates == b.lane_rates &&
+           a.tables == b.tables && a.capture == b.capture;
+}
+
+}  // namespace
+
+Forwarder::Forwarder(const Config& config, EventLoop& loop)
+    : config_(config), loop_(loop), simd_(choose_simd_loops(config.simd)), tuning_(config.tuning) {
+    if (!config.attach.empty())
+        attachment_
+            .emplace(kernel_, steering::Options{config.attach, config.pools.all(), config.sgi.interface},
+                     steering::Owner::self())
+            .prepare_link();
+    open_links();
+    for (unsigned number = 0; number < worker_count_; number++) tables_.push_back(std::make_shared<TableView>(nullptr));
+    refresh();
+    for (unsigned number = 0; number < worker_count_; number++) {
+        workers_.push_back(
+            std::make_unique<Worker>(simd_, clock_, number, worker_count_, config.cores[number], snapshot()));
+        heartbeats_.push_back({0, started_});
+    }
+    before_memif_unmaps([this] {
+        for (const auto& worker : workers_) worker->wait_for_turn();
+    });
+    loop_.every(tick_period, [this] { tick(); });
+    loop_.watch(kernel_events_.fd(), [this] {
+        kernel_events_.take();
+        stale_ = true;
+        if (monotonic_now() - refreshed_ >= least_refresh_gap || !waiters_.empty()) refresh();
+    });
+    log::info("forwarding with {} workers, using {}", worker_count_, simd_.name);
+}
+
+Forwarder::~Forwarder() {
+    attachment_.reset();  // the core takes its calls back before we stop reading them
+    before_memif_unmaps({});
+    workers_.clear();
+    snapshots_.clear();
+}
+
+void Forwarder::open_links() {
+    worker_count_ = static_cast<unsigned>(config_.cores.size());
+    const auto wake_first_worker = [this] {
+        if (!workers_.empty()) workers_.front()->wake();
+    };
+    for (const PortId id : port_ids) {
+        if (config_.port(id) == nullptr) continue;
+        Link& link = *links_.emplace_back(std::make_unique<Link>(config_, id, loop_, kernel_, wake_first_worker));
+        link.open(1);
+        worker_count_ = std::min(worker_count_, link.port()->transmit_queues());
+    }
+    worker_count_ = std::clamp(links_.front()->port()->receive_queues(), 1U, worker_count_);
+    if (worker_count_ < config_.cores.size()) {
+        log::warning("the ports have queues for {} of the {} workers, so only those run", worker_count_,
+                     config_.cores.size());
+    }
+}
+
+void Forwarder::tick() {
+    const Nanos now = monotonic_now();
+    for (size_t i = 0; i < workers_.size(); i++) {
+        const uint64_t turns = workers_[i]->counters().turns.get();
+        if (turns != heartbeats_[i].turns) heartbeats_[i] = {turns, now};
+    }
+    release_old_snapshots();
+    for (const auto& link : links_) {
+        // The kernel tells us about its own interfaces. A DPDK device has to be asked.
+        Port* port = link->port();
+        if (port == nullptr ? link->is_closed() && open_failures_[index(link->id())].empty()
+                            : link->config().interface.empty() &&
+                                  (port->device().is_lost() || port->device().link_is_up() != link->is_up())) {
+            stale_ = true;
+        }
+    }
+    const bool is_resolving =
+        std::ranges::any_of(links_, [](const auto& link) { return link->next_hops().is_resolving(); });
+    if (stale_ || is_resolving || now - refreshed_ >= refresh_period || is_starting()) refresh();
+    answer_waiters();
+    join_groups();
+    logged_.log_changes(findings());
+}
+
+void Forwarder::tend(Link& link) {
+    if (link.port() != nullptr && !link.check()) {
+        log::warning("{}: the port was reset or removed; opening it again", name(link.id()));
+        link.close();
+    }
+    if (link.port() != nullptr || !link.is_closed()) return;
+    std::string& failure = open_failures_[index(link.id())];
+    try {
+        link.open(worker_count_);
+        failure.clear();
+    } catch (const Error& error) {
+        failure = error.what();
+    }
+}
+
+void Forwarder::refresh() {
+    refreshed_ = monotonic_now();
+    stale_ = false;
+    attach_table();
+    Snapshot next;
+    try {
+        read_runtime_config();
+        if (attachment_) steering_findings_ = attachment_->tend();
+        for (const auto& link : links_) {
+            tend(*link);
+            next.ports[index(link->id())] = link->describe(tuning_);
+        }
+        if (const std::optional<KernelLink>& core_end = links_.front()->next_hops().core_end(); !attachment_)
+            steering_findings_ = core_end ? steering::inspect(kernel_, *core_end, config_.pools.all()) : Findings{};
+        route_bearers(next);
+        for (const auto& link : links_) link->next_hops().solicit(refreshed_);
+    } catch (const std::exception& error) {
+        if (snapshots_.empty()) throw;
+        refresh_failure_ = error.what();
+        return;
+    }
+    refresh_failure_.clear();
+    next.tuning = tuning_;
+    next.pools = config_.pools;
+    next.tables = tables_;
+    next.capture = capture_;
+    publish(std::move(next));
+    answer_waiters();
+}
+
+void Forwarder::attach_table() {
+    if (segment_ && segment_->is_at(config_.table_path())) return;
+    try {
+        // If the file has gone or cannot be used, the table that we have is still the best there is.
+        auto segment = table::Segment::open(config_.table_path(), table::Segment::Access::read);
+        if (!segment) throw table::Refused("there is no table yet; start iops-control");
+        std::vector<std::shared_ptr<TableView>> tables;
+        for (unsigned number = 0; number < worker_count_; number++)
+            tables.push_back(std::make_shared<TableView>(segment));
+        reader_ = std::make_unique<table::Reader>(segment);
+        tables_ = std::move(tables);
+        segment_ = std::move(segment);
+        table_problem_.clear();
+        log::info("reading the table {}", config_.table_path());
+    } catch (const table::Refused& refusal) {
+        table_problem_ = refusal.what();
+    }
+}
+
+void Forwarder::read_runtime_config() {
+    reader_->enter();
+    std::string text(reader_->runtime_config());
+    reader_->leave();
+    if (text == runtime_text_) return;
+    runtime_text_ = std::move(text);
+    runtime_config_ = RuntimeConfig::decode(runtime_text_);
+    tuning_ = with_overrides(config_.tuning, runtime_config_.overrides);
+}
+
+void Forwarder::route_bearers(Snapshot& snapshot) {
+    Link& link = *links_.back();
+    snapshot.bearer_port = link.id();
+    // A bearer keeps its lane for as long as it has a rate, because its packets may be waiting there.
+    std::map<uint32_t, Lane> lanes;
+    bearer_obstacles_.clear();
+    for (const RuntimeConfig::Bearer& bearer : runtime_config_.bearers) {
+        const auto held = bearer_lanes_.find(bearer.id);
+        if (bearer.rate == 0 || held == bearer_lanes_.end()) continue;
+        lanes.insert(*held);
+        snapshot.lane_rates[held->second] = bearer.rate;
+    }
+    for (const RuntimeConfig::Bearer& bearer : runtime_config_.bearers) {
+        const auto spare = std::find(snapshot.lane_rates.begin() + port_count, snapshot.lane_rates.end(), 0);
+        if (bearer.rate != 0 && !lanes.contains(bearer.id) && spare != snapshot.lane_rates.end()) {
+            *spare = bearer.rate;
+            lanes[bearer.id] = static_cast<Lane>(spare - snapshot.lane_rates.begin());
+        }
+        const auto own_lane = lanes.find(bearer.id);
+        auto [route, obstacle] = link.route_for(bearer, snapshot.port(link.id()));
+        route.lane = own_lane != lanes.end() ? own_lane->second : static_cast<Lane>(index(link.id()));
+        snapshot.bearers.push_back(route);
+        if (!obstacle.empty()) bearer_obstacles_[bearer.name] = obstacle;
+    }
+    bearer_lanes_ = std::move(lanes);
+}
+
+void Forwarder::publish(Snapshot next) {
+    if (!snapshots_.empty()) {
+        if (same_for_workers(next, snapshot())) return;
+        next.shapers = snapshot().shapers;
+        for (size_t lane = 0; lane < max_lanes; lane++) {
+            if (lane < port_count ? next.tuning.rate[lane] != snapshot().tuning.rate[lane]
+                                  : next.lane_rates[lane] != snapshot().lane_rates[lane]) {
+                (*next.shapers)[lane].reset();
+            }
+        }
+    }
+    snapshots_.push_back(std::make_unique<const Snapshot>(std::move(next)));
+    for (const auto& worker : workers_) worker->post(snapshot());
+}
+
+void Forwarder::release_old_snapshots() {
+    if (std::all_of(workers_.begin(), workers_.end(), [&](const auto& worker) { return worker->uses(snapshot()); })) {
+        snapshots_.erase(snapshots_.begin(), snapshots_.end() - 1);
+    }
+}
+
+void Forwarder::set_capture(std::shared_ptr<Capture> capture) {
+    capture_ = std::move(capture);
+    refresh();
+}
+
+void Forwarder::when_resolved(std::function<void()> then) {
+    waiters_.push_back({monotonic_now() + NextHops::patience, std::move(then)});
+    answer_waiters();
+}
+
+void Forwarder::answer_waiters() {
+    // A hop that has long been silent holds nobody up.
+    const bool settled = !links_.back()->next_hops().is_resolving();
+    const Nanos now = monotonic_now();
+    std::erase_if(waiters_, [&](const Waiter& waiter) {
+        if (!settled && now < waiter.deadline) return false;
+        waiter.then();
+        return true;
+    });
+}
+
+void Forwarder::join_groups() {
+    const Link& sgi = *links_.front();
+    const int interface = sgi.next_hops().core_end() ? 0 : sgi.kernel_side();  // no switch lies on that link
+    const std::tuple now(segment_.get(), segment_ && interface != 0 ? segment_->header().epoch.load() : 0, interface);
+    if (now == joined_at_) return;
+    std::set<Ip> groups;
+    if (interface != 0) {
+        reader_->enter();
+        reader_->groups<Ip4>().for_each([&](Ip4 address, uint32_t) { groups.insert(address); });
+        reader_->groups<Ip6>().for_each([&](Ip6 address, uint32_t) { groups.insert(address); });
+        reader_->leave();
+    }
+    if (memberships_.keep(interface, groups)) joined_at_ = now;
+}
+
+}  // namespace iops

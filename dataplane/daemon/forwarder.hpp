@@ -1,0 +1,107 @@
+// The data plane's main thread: owns the ports and the workers, and keeps the workers' Snapshot up to date.
+#pragma once
+
+#include <deque>
+
+#include "common/linux/steering/attachment.hpp"
+#include "dataplane/daemon/worker.hpp"
+#include "dataplane/ports/link.hpp"
+#include "dataplane/ports/memberships.hpp"
+
+namespace iops {
+
+class Forwarder {
+public:
+    /// Opens the ports and starts the workers. Throws Error.
+    Forwarder(const Config& config, EventLoop& loop);
+    Forwarder(const Forwarder&) = delete;
+    Forwarder& operator=(const Forwarder&) = delete;
+    ~Forwarder();
+
+    /// Reads the table's file, its runtime configuration and the kernel's state, and gives the workers whatever has
+    /// changed.
+    void refresh();
+    void set_capture(std::shared_ptr<Capture> capture);
+    /// Runs `then` once every bearer has a next hop, or after a short wait for those that do not answer.
+    void when_resolved(std::function<void()> then);
+
+    /// What is wrong now. With no problem among them, a call would be heard.
+    [[nodiscard]] Findings findings() const;
+    /// Whether a problem stands in the way of a packet between these two.
+    [[nodiscard]] bool is_blocked(const Ip& source, const Ip& destination) const;
+    /// Why copies may not reach a bearer, by its name.
+    [[nodiscard]] const std::map<std::string, std::string>& bearer_obstacles() const { return bearer_obstacles_; }
+    [[nodiscard]] bool workers_progress() const;
+
+    [[nodiscard]] const Snapshot& snapshot() const { return *snapshots_.back(); }
+    [[nodiscard]] const Config& config() const { return config_; }
+    [[nodiscard]] const RuntimeConfig& runtime_config() const { return runtime_config_; }
+    [[nodiscard]] const SimdLoops& simd() const { return simd_; }
+    [[nodiscard]] const CycleClock& clock() const { return clock_; }
+    [[nodiscard]] const std::vector<std::unique_ptr<Link>>& links() const { return links_; }
+    [[nodiscard]] const std::vector<std::unique_ptr<Worker>>& workers() const { return workers_; }
+    [[nodiscard]] const std::shared_ptr<table::Segment>& segment() const { return segment_; }
+    /// The main thread's own reader.
+    [[nodiscard]] table::Reader& reader() const { return *reader_; }
+
+private:
+    struct Heartbeat {
+        uint64_t turns = 0;
+        Nanos seen = 0;
+    };
+    struct Waiter {
+        Nanos deadline;
+        std::function<void()> then;
+    };
+
+    void open_links();
+    void tick();
+    void tend(Link& link);
+    void attach_table();
+    void read_runtime_config();
+    void route_bearers(Snapshot& snapshot);
+    void publish(Snapshot next);
+    void release_old_snapshots();
+    void answer_waiters();
+    void join_groups();
+    [[nodiscard]] bool is_starting() const { return monotonic_now() - started_ < 3 * second; }
+    [[nodiscard]] Findings own_findings() const;
+    void check_gateways(Findings& found) const;
+
+    const Config& config_;
+    EventLoop& loop_;
+    const SimdLoops& simd_;
+    CycleClock clock_;
+    Nanos started_ = monotonic_now();
+    KernelNet kernel_;
+    KernelEvents kernel_events_{KernelEvents::Of::everything};
+    std::optional<steering::Attachment> attachment_;
+    std::vector<std::unique_ptr<Link>> links_;
+    Memberships memberships_;
+    std::tuple<const table::Segment*, uint64_t, int> joined_at_{};  ///< the table, its epoch and the interface
+    unsigned worker_count_ = 0;
+
+    std::shared_ptr<table::Segment> segment_;
+    std::unique_ptr<table::Reader> reader_ = std::make_unique<table::Reader>();
+    std::vector<std::shared_ptr<TableView>> tables_;
+    std::string table_problem_;
+    std::string runtime_text_;
+    RuntimeConfig runtime_config_;
+    Tuning tuning_;
+    std::map<uint32_t, Lane> bearer_lanes_;
+    std::shared_ptr<Capture> capture_;
+
+    std::deque<std::unique_ptr<const Snapshot>> snapshots_;  ///< the last is current; a worker may still use the others
+    std::vector<std::unique_ptr<Worker>> workers_;
+    std::vector<Heartbeat> heartbeats_;
+    std::array<std::string, port_count> open_failures_;
+    std::map<std::string, std::string> bearer_obstacles_;
+    Findings steering_findings_;
+    std::string refresh_failure_;
+    Findings logged_;
+    std::vector<Waiter> waiters_;
+    Nanos refreshed_ = 0;
+    bool stale_ = false;
+};
+
+}  // namespace iops

@@ -70,6 +70,7 @@ struct Scene {
             rig.add_user(std::to_string(user), address_of(user), groups, false);
         }
         rig.publish();
+        if (of.users == 0) throw Error("a workload needs users");
         std::minstd_rand random(1);  // NOLINT(cert-msc32-c,cert-msc51-cpp): the same traffic every time
         for (uint32_t i = 0; i < std::clamp(of.users, 8192U, 262144U); i++) {
             const auto talker = static_cast<uint32_t>(random() % of.users);
@@ -119,6 +120,7 @@ void add_cases(const Workload& workload, std::initializer_list<Stage> stages) {
                                              : workload.group_size != 0 ? fmt::format("group:{}", workload.group_size)
                                                                         : "private",
                                              workload.payload_bytes);
+        // NOLINTNEXTLINE(clang-analyzer-cplusplus.NewDeleteLeaks): the library owns what it registers
         benchmark::RegisterBenchmark(name.c_str(), time_stage, stage, workload);
     }
 }

@@ -60,6 +60,7 @@ pipeline = declare_dependency(
     'pipeline',
     pipeline_sources,
     dependencies: [common, table, dpdk_headers, pcap],
+    cpp_args: ['-falign-functions=64', '-falign-loops=32'],  # so that an edit elsewhere does not change their speed
     override_options: ['unity=on'],
   ),
 )

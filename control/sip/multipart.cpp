@@ -63,7 +63,7 @@ Content to_content(const std::vector<Part>& parts) {
 std::vector<Part> parts_of(const sip_t* message) {
     const sip_content_type_t* header = message->sip_content_type;
     const std::string type = header != nullptr && header->c_type != nullptr ? lower(header->c_type) : "";
-    if (!type.starts_with("multipart/")) return {{type, std::string(body_of(message))}};
+    if (header == nullptr || !type.starts_with("multipart/")) return {{type, std::string(body_of(message))}};
     const char* named = msg_params_find(header->c_params, "boundary");
     if (named == nullptr) throw Error("the multipart body has no boundary");
     std::string boundary = named;

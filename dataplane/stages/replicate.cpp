@@ -44,7 +44,7 @@ private:
     bool serve_bearer() {
         const BearerRoute* route = snapshot_.route(job_.bearer);
         if (route == nullptr) return give_up(Drop::no_receivers);
-        if (const auto obstacle = obstacle_to(route)) return give_up(*obstacle);
+        if (const auto obstacle = obstacle_to(*route)) return give_up(*obstacle);
         return copy_to_bearer(*route) && finish(Drop::no_receivers);
     }
 
@@ -53,7 +53,9 @@ private:
         for (; job_.bearers_served < group_->bearer_count; job_.bearers_served++) {
             const BearerRoute* route = snapshot_.route(group_->bearer_ids[job_.bearers_served]);
             if (route != nullptr && route->lane != sgi_lane) continue;
-            if (const auto obstacle = obstacle_to(route)) {
+            if (route == nullptr) {
+                lose_branch(Drop::no_neighbour);
+            } else if (const auto obstacle = obstacle_to(*route)) {
                 lose_branch(*obstacle);
             } else if (!credit_.has_room() || !copy_to_bearer(*route)) {
                 return false;
@@ -80,13 +82,12 @@ private:
         return finish(Drop::no_receivers);
     }
 
-    [[nodiscard]] std::optional<Drop> obstacle_to(const BearerRoute* route) const {
-        if (route != nullptr && route->lacks_source()) return Drop::no_address;
-        if (route == nullptr || !route->next_hop) return Drop::no_neighbour;
+    [[nodiscard]] std::optional<Drop> obstacle_to(const BearerRoute& route) const {
+        if (route.lacks_source()) return Drop::no_address;
+        if (!route.next_hop) return Drop::no_neighbour;
         using Form = BearerRoute::Form;
-        if (route->form == Form::readdressed && route->to.address.family() != family_of<Address>)
-            return Drop::no_address;
-        if (route->form != Form::tunnelled && packet().size() > route->largest) return Drop::too_big;
+        if (route.form == Form::readdressed && route.to.address.family() != family_of<Address>) return Drop::no_address;
+        if (route.form != Form::tunnelled && packet().size() > route.largest) return Drop::too_big;
         return std::nullopt;
     }
 

@@ -88,6 +88,11 @@ def test_each_apn_gets_its_own_handsets_packets(how, core, new_forwarder, new_tu
         assert [each.dst for each in first.exchange(voice(ALICE, FIRE))] == [BOB]
         verdicts = [forwarder.json(f"explain {ALICE} {to}")["verdict"] for to in (BOB, "10.46.0.2")]
         assert verdicts == ["forwarded", "blocked"]
+    else:
+        first.start(), second.start()
+        forwarder.ctl("attach ogstun")
+        wait_for(lambda: [each.split()[0] for each in forwarder.status()["problems"]] == ["ogstun2"], "the other APN")
+        assert [each.dst for each in first.exchange(voice(ALICE, FIRE))] == [BOB]
 
 
 def test_the_link_needs_no_address_for_icmp_and_explain_knows_the_cores_own(core, on_core_host, new_tun):

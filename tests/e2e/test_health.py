@@ -93,7 +93,7 @@ def test_on_the_next_host(core, on_next_host, new_tun):
     assert_said_everywhere(forwarder, "10.200.0.1 does not answer")
 
 
-def test_a_listener_that_cannot_start(core, on_core_host, new_tun):
+def test_a_listener_that_cannot_start_or_is_closed(core, on_core_host, new_tun):
     new_tun(core).start()
     forwarder = on_core_host()
     with core.socket(2) as squatter:
@@ -102,6 +102,8 @@ def test_a_listener_that_cannot_start(core, on_core_host, new_tun):
         core.ip("address add 10.45.0.9/16 dev ogstun")
         assert_said_everywhere(forwarder, "cannot listen for SIP over udp at 10.45.0.9:5060")
     forwarder.wait_until_ready()
+    core.run("ss", *"--kill --tcp --listening src 10.45.0.1:5060".split())
+    assert_said_everywhere(forwarder, "at 10.45.0.1:5060 has been closed")
 
 
 def test_a_daemon_that_dies_hangs_or_cannot_start(core, on_core_host, new_tun):

@@ -351,7 +351,7 @@ def test_a_backlog_lets_priority_through_first_and_refuses_the_excess(server, fo
     alice.ask("REGISTER")
     bob.ask("REGISTER")
     with closing(sqlite3.connect(folder / "state/state.db", isolation_level=None)) as store:
-        store.execute("BEGIN IMMEDIATE")  # holds the keeper up, as a slow disk would
+        store.execute("BEGIN IMMEDIATE")  # holds the registry's thread up, as a slow disk would
         bob.socket.sendto(bob.compose("PUBLISH", bob.publishing(), discovery("bob", "10.45.1.200")), SERVER)
         time.sleep(0.1)
         for number in range(59):

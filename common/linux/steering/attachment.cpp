@@ -40,9 +40,13 @@ Findings Attachment::tend() {
         if (options_.is_remote) follow_forwarder(link, found);
         if (options_.is_remote && !options_.forwarder_mac) return found;
         for (const std::string& name : options_.tuns) tend_tun(name, link, found);
-        // A core that restarted has a new TUN. The filters for the old one would send our output nowhere.
-        remove_filters(kernel_, link.index,
-                       [&](const Filter& each) { return !kernel_.link(static_cast<int>(each.handle)); });
+        // A core that restarted has a new TUN, and the filters for the old one would send our output nowhere. Those
+        // that another one-shot left stay, because they are how `status` knows that its TUN is not attached again.
+        remove_filters(kernel_, link.index, [&](const Filter& each) {
+            const Label label = each.label.value_or(Label{});
+            return (label.tun.empty() || std::ranges::count(options_.tuns, label.tun) != 0 || label.owner.has_died()) &&
+                   !kernel_.link(static_cast<int>(each.handle));
+        });
     } catch (const Error& error) {
         found.problem("filter", error.what(), "ip -brief link");
     }

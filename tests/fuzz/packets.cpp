@@ -8,7 +8,7 @@ namespace {
 
 std::unique_ptr<Rig> make_rig(const SimdLoops& simd) {
     auto rig = std::make_unique<Rig>(
-        Rig::Options{.simd = &simd, .toml = "application_pools = ['10.96.0.0/11', 'fd00:46::/48']", .max_users = 16});
+        Rig::Options{.simd = &simd, .toml = "application_pools = ['10.96.0.0/11', 'fd00:46::/40']", .max_users = 16});
     rig->call("bearer.add", {{"id", "v4"}, {"to", "10.201.0.9:5000"}});
     rig->call("bearer.add", {{"id", "v6"}, {"to", "[fd00:201::9]:5000"}});
     rig->call("group.add",

@@ -168,6 +168,7 @@ def test_an_upgrade_over_the_store_of_the_first_release(machine):
         "mv /var/lib/iops /var/lib/replaced; cp -r ~fieldwork/store-1 /var/lib/iops; chown -R iops: /var/lib/iops"
     )
     as_user(machine, "sudo apt install -y ./next.deb")
+    machine.run("rm -r /var/lib/replaced")
     prove_calls(machine)
     after = status(machine)
     assert all(before[daemon]["pid"] != after[daemon]["pid"] for daemon in ("control", "dataplane"))

@@ -1,4 +1,4 @@
-// The registry's commands and their rules. Those for bearers are in registry_bearers.cpp, and registry_links.cpp keeps
+// The registry's commands and their rules. Those for bearers are in bearer_rules.cpp, and indexes.cpp keeps
 // the indexes in step.
 #include "control/registry/registry.hpp"
 

@@ -138,7 +138,7 @@ void classify(const Turn& turn, const Burst& burst, ParsedBurst& parsed, Egress&
     classify_group<Match>(rules, parsed.v6.multicast);
 }
 
-/// Stands in for wide_avx2.hpp on other CPUs, and leaves every packet to the plain loops.
+/// Stands in for simd/avx2.hpp on other CPUs, and leaves every packet to the plain loops.
 struct NotWide {
     static constexpr size_t width = batch_size;
     static bool parse(rte_mbuf* const* /*packets*/, ParsedBurst& /*burst*/) { return false; }

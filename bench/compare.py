@@ -14,14 +14,24 @@ from statistics import median, quantiles
 from typing import Any
 
 from chart import draw
-from contestants import Ours, Result, Testpmd
+from contestants import Memif, Ours, Result, Testpmd, Veth
 from core_restart import core_restart
 from lab.forwarder import BUILD
 from lab.netns import Namespace, require_root
 from storm import storm
+from urgency import during_import, during_storm
+from workers import Replay
 from workload import Workload
 
 CHANGES_A_SECOND = 50_000
+SITE = Workload(users=9900, group_size=5, other_sizes=(20, 50, 200), bearer_every=3, private_share=0.5, data_share=0.2)
+
+
+def probe_figures(trials: list[Result]) -> Result:
+    return {
+        "back": sum(each["probes_back"] for each in trials) / sum(each["probes"] for each in trials),
+        **{key: median(each[key] for each in trials) for key in ("offered_mpps", "p50_us", "p99_us")},
+    }
 
 
 class Bench:
@@ -33,14 +43,14 @@ class Bench:
         self.made += 1
         return self.folder / str(self.made)
 
-    def ours(self, workload: Workload, idle: str = "poll") -> Ours:
-        return Ours(self.host, self.place(), workload, idle)
+    def ours(self, workload: Workload, kind: type[Memif] = Memif) -> Ours:
+        return Ours(self.host, self.place(), workload, kind)
 
     def testpmd(self, beside: Ours, workload: Workload | None = None) -> Testpmd:
         frames = self.place() if workload else beside.forwarder.folder
         if workload:
             workload.write(frames)
-        return Testpmd(self.host, self.place(), frames, beside.ctl("status")["dataplane"]["hugepages"])
+        return Testpmd(self.host, self.place(), frames, beside.ctl("status")["dataplane"]["hugepages"], beside.kind)
 
     def race(self, first: Callable[[], Result], second: Callable[[], Result]) -> Result:
         """A shared machine's speed drifts within seconds, so the two take short turns, and each pair gives a ratio."""
@@ -63,7 +73,7 @@ class Bench:
 
     def capacity(self, ours: Ours) -> float:
         """Packets a second that the forwarder can copy to a whole group."""
-        copies = ours.workload.group_size - 1
+        copies = ours.workload.copies
         rate = 5e6 / copies
         while (
             sent := median(ours.trial(self.seconds, rate)["out_mpps"] for _ in range(3)) * 1e6 / copies
@@ -71,8 +81,29 @@ class Bench:
             rate *= 1.4
         return float(sent)
 
-    def group(self) -> Result:
-        ours = self.ours(Workload(group_size=50))
+    def xdp(self, workload: Workload) -> list[Result]:
+        """At twice what it can send, and flat out."""
+        ours = self.ours(workload, Veth)
+        limit = self.testpmd(ours, Workload())
+        twice = 2e6 * median(limit.trial(self.seconds)["out_mpps"] for _ in range(3))
+        rows = []
+        for rate in (twice, 0):
+            trials: list[Result] = []
+
+            def probed() -> Result:
+                trials.append(ours.trial(self.seconds, rate / workload.copies, 2000))
+                return trials[-1]
+
+            row = self.race(probed, lambda: limit.trial(self.seconds, rate, 2000))
+            rows.append({"load": "twice" if rate else "flat out", **row, **probe_figures(trials)})
+        return rows
+
+    def workers(self) -> Result:
+        two, one = Replay(self.host, self.place(), [0, 1]), Replay(self.host, self.place(), [1])
+        return self.race(lambda: two.trial(self.seconds), lambda: one.trial(self.seconds))
+
+    def group(self, workload: Workload) -> Result:
+        ours = self.ours(workload)
         limit, rate = self.testpmd(ours, Workload()), 1.5 * self.capacity(ours)
         return self.race(lambda: ours.trial(self.seconds, rate), lambda: limit.trial(self.seconds))
 
@@ -90,9 +121,9 @@ class Bench:
                 {
                     "load": load,
                     "capacity_mpps": capacity * (group_size - 1) / 1e6,
-                    "back": sum(t["probes_back"] for t in trials) / sum(t["probes"] for t in trials),
+                    "out_mpps": median(trial["out_mpps"] for trial in trials),
                     "emergency_drops": ours.ctl("stats")["classes"]["emergency"]["dropped"],
-                    **{key: median(t[key] for t in trials) for key in ("out_mpps", "p50_us", "p99_us")},
+                    **probe_figures(trials),
                 }
             )
         return points
@@ -131,7 +162,7 @@ class Bench:
         return {**result, "changes_a_second": median(rate for rate in rates if rate)}
 
     def idle(self) -> Result:
-        ours = self.ours(Workload(), idle="adaptive")
+        ours = self.ours(Workload())
 
         def busy_seconds() -> float:
             tasks = Path(f"/proc/{ours.process.pid}/task").iterdir()
@@ -146,9 +177,14 @@ class Bench:
 
 
 CASES: dict[str, Callable[[Bench], Any]] = {
+    "xdp-private": lambda bench: bench.xdp(Workload()),
+    "xdp-group": lambda bench: bench.xdp(Workload(group_size=50)),
     "private": lambda bench: bench.private(Workload()),
     "million": lambda bench: bench.private(Workload(users=1_000_000)),
-    "group": Bench.group,
+    "group": lambda bench: bench.group(Workload(group_size=50)),
+    "bearer": lambda bench: bench.private(Workload(group_size=50, bearer_every=1)),
+    "site": lambda bench: bench.group(SITE),
+    "workers": Bench.workers,
     "ipv6": lambda bench: bench.private(Workload(ipv6=True)),
     "ipv6-to-ipv4": Bench.families,
     "churn": Bench.churn,
@@ -156,6 +192,8 @@ CASES: dict[str, Callable[[Bench], Any]] = {
     "overload-1000": lambda bench: bench.overload(1000),
     "idle": Bench.idle,
     "core-restart": lambda bench: core_restart(bench.host, bench.place(), bench.rounds),
+    "priority-in-import": lambda bench: during_import(bench.host),
+    "priority-in-storm": lambda bench: during_storm(bench.host),
     "storm": lambda bench: [storm(bench.host, handsets) for handsets in (10_000, 100_000)],
 }
 

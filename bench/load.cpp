@@ -1,14 +1,8 @@
-// The traffic source and sink of bench/run: iops-load SOCKET FRAMES.pcap PROBE.pcap
+// iops-load, the traffic source and sink on a memif link. trial.hpp says how it is run.
 //
-// Each line "SECONDS PACKETS_A_SECOND PROBES_A_SECOND" on standard input is one trial, answered by a line of JSON.
 // A rate of 0 keeps the ring full. Any other acts as a NIC would: what finds 1,024 frames waiting is lost.
-#include <pcap/pcap.h>
-
-#include <iostream>
-
 #include "bench/memif_client.hpp"
-#include "common/clock.hpp"
-#include "common/json.hpp"
+#include "bench/trial.hpp"
 #include "common/text.hpp"
 
 namespace iops::bench {
@@ -17,25 +11,17 @@ namespace {
 using Descriptor = MemifClient::Descriptor;
 constexpr uint16_t slots = MemifClient::slots;
 constexpr uint16_t nic_slots = 1024;
-constexpr Nanos warm_up = 100 * millisecond;
-constexpr Nanos drain = 60 * millisecond;
-constexpr size_t sampled_frames = 500;
 
-std::vector<std::string> read_frames(const char* path) {
-    std::array<char, PCAP_ERRBUF_SIZE> why{};
-    const Handle<pcap_t, pcap_close> file(pcap_open_offline(path, why.data()));
-    if (!file) throw Error("{}", why.data());
-    std::vector<std::string> frames;
-    pcap_pkthdr header{};
-    while (const u_char* bytes = pcap_next(file.get(), &header)) frames.emplace_back(bytes, bytes + header.caplen);
-    if (frames.empty()) throw Error("{} holds no frames", path);
-    return frames;
+size_t room_for(const std::vector<std::string>& frames) {
+    size_t bytes = 0;
+    for (const std::string& frame : frames) bytes += frame.size() + 64;
+    return bytes;
 }
 
 class Load {
 public:
     Load(const std::string& socket, const std::vector<std::string>& frames, const std::string& probe)
-        : link_(socket, frames.size() * (frames[0].size() + 64) + slots * (probe.size() + 64)) {
+        : link_(socket, room_for(frames) + slots * (probe.size() + 64)) {
         for (const std::string& frame : frames) frames_.push_back(link_.place(frame));
         for (Descriptor& each : probes_) each = link_.place(probe);
     }
@@ -69,17 +55,10 @@ public:
             tally_.missed += due - std::min(due, room);
             tally_.heard += heard;
         }
-        return report(static_cast<double>(length) / microsecond);
+        return tally_.report(length);
     }
 
 private:
-    struct Tally {
-        uint64_t offered = 0, missed = 0, heard = 0, probes = 0;
-        std::vector<Nanos> delays;
-        std::vector<std::string> sample;
-    };
-
-    /// A probe carries its time of sending in its last bytes, and is known on its return by its length.
     void send_probe(unsigned& room, Nanos now) {
         const Descriptor& probe = probes_.at(tally_.probes++ % slots);
         if (room == 0) return;
@@ -119,24 +98,6 @@ private:
         return count;
     }
 
-    Json report(double microseconds) {
-        std::sort(tally_.delays.begin(), tally_.delays.end());
-        const auto delay_at = [&](size_t percent) {
-            return tally_.delays.empty()
-                       ? Json()
-                       : Json(static_cast<double>(tally_.delays[tally_.delays.size() * percent / 100]) / microsecond);
-        };
-        const auto mpps = [&](uint64_t count) { return static_cast<double>(count) / microseconds; };
-        return {{"offered_mpps", mpps(tally_.offered)},
-                {"missed_mpps", mpps(tally_.missed)},
-                {"out_mpps", mpps(tally_.heard)},
-                {"probes", tally_.probes},
-                {"probes_back", tally_.delays.size()},
-                {"p50_us", delay_at(50)},
-                {"p99_us", delay_at(99)},
-                {"sample", tally_.sample}};
-    }
-
     MemifClient link_;
     std::vector<Descriptor> frames_;
     std::array<Descriptor, slots> probes_{};
@@ -151,18 +112,5 @@ private:
 }  // namespace iops::bench
 
 int main(int argc, char** argv) {
-    using namespace iops;
-    try {
-        if (argc != 4) throw Error("usage: iops-load SOCKET FRAMES.pcap PROBE.pcap");
-        bench::Load load(argv[1], bench::read_frames(argv[2]), bench::read_frames(argv[3]).front());
-        for (double seconds = 0, rate = 0, probe_rate = 0; std::cin >> seconds >> rate >> probe_rate;) {
-            std::cout << load.run_trial(static_cast<Nanos>(std::clamp(seconds, 0.01, 3600.0) * second), rate,
-                                        probe_rate)
-                      << std::endl;
-        }
-        return 0;
-    } catch (const std::exception& error) {
-        std::cerr << "iops-load: " << error.what() << '\n';
-        return 1;
-    }
+    return iops::bench::run_trials<iops::bench::Load>(argc, argv);
 }

@@ -4,14 +4,19 @@
 import argparse
 import random
 import struct
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import cycle
 from ipaddress import IPv4Address, IPv6Address, ip_address
 from pathlib import Path
 
 Address = IPv4Address | IPv6Address
 POOLS = ["10.64.0.0/10", "fd00:64::/40"]
 NORMAL_DSCP = 34
+OWN_ADDRESS, BM_SC = ip_address("10.200.0.2"), ip_address("10.200.0.9")
+DATA_BYTES = 1400
 
 
 def checksum(data: bytes) -> bytes:
@@ -50,6 +55,30 @@ class Workload:
     gateway_mac: str = "02:00:00:00:00:01"
     most_frames: int = 1 << 18
     emergency_every: int = 0
+    other_sizes: tuple[int, ...] = ()  # groups take these sizes in turn, after group_size
+    bearer_every: int = 0  # every Nth group is delivered on a bearer alone
+    private_share: float = 0  # of the packets, where there are groups
+    data_share: float = 0  # of the private packets, those with DATA_BYTES of payload
+
+    @cached_property
+    def group_numbers(self) -> list[int]:
+        """That of each user, if there are groups."""
+        numbers: list[int] = []
+        for number, size in enumerate(cycle((self.group_size, *self.other_sizes))):
+            if not size or len(numbers) >= self.users:
+                break
+            numbers += [number] * size
+        return numbers[: self.users]
+
+    def is_on_bearer(self, group: int) -> bool:
+        return self.bearer_every != 0 and group % self.bearer_every == self.bearer_every - 1
+
+    @cached_property
+    def copies(self) -> float:
+        """The frames that one packet becomes, on average."""
+        sizes = Counter(self.group_numbers)
+        of_groups = sum(size * (1 if self.is_on_bearer(group) else size - 1) for group, size in sizes.items())
+        return self.private_share + (1 - self.private_share) * of_groups / self.users if sizes else 1
 
     def user(self, number: int) -> Address:
         # A core gives each handset a /64 of its own, so it is the prefix that differs.
@@ -69,22 +98,28 @@ class Workload:
         return bytes.fromhex("".join(pair if inbound else pair[::-1]).replace(":", ""))
 
     def commands(self) -> Iterator[str]:
+        for number in sorted(set(self.group_numbers)):
+            line = f"group add sip:group{number}@bench --address {self.group(number)}"
+            if self.is_on_bearer(number):
+                yield f"bearer add cell{number} --to {BM_SC}:40000"
+                line += f" --bearer cell{number} --delivery bearer"
+            yield line
         for user in range(self.users):
-            group = f"sip:group{user // self.group_size}@bench" if self.group_size else ""
-            if group and user % self.group_size == 0:
-                yield f"group add {group} --address {self.group(user // self.group_size)}"
-            yield f"user add sip:user{user}@bench --address {self.user(user)}" + (group and f" --group {group}")
+            group = f" --group sip:group{self.group_numbers[user]}@bench" if self.group_size else ""
+            yield f"user add sip:user{user}@bench --address {self.user(user)}{group}"
         yield f"user add sip:caller@bench --address {self.user(self.users)} --priority"
         yield f"user add sip:callee@bench --address {self.user(self.users + 1)}"
 
     def frames(self) -> Iterator[bytes]:
-        chance, payload = random.Random(1), bytes(self.payload_bytes)
+        chance = random.Random(1)
         for number in range(1, min(max(self.users, 8192), self.most_frames) + 1):
             if self.emergency_every and number % self.emergency_every == 0:
                 yield self.probe()
                 continue
             talker, hearer = chance.sample(range(self.users), 2)
-            to = self.group(talker // self.group_size) if self.group_size else self.user(hearer)
+            private = not self.group_size or chance.random() < self.private_share
+            to = self.user(hearer) if private else self.group(self.group_numbers[talker])
+            payload = bytes(DATA_BYTES if private and chance.random() < self.data_share else self.payload_bytes)
             yield self.macs(inbound=True) + udp_packet(self.user(talker), to, payload)
 
     def probe(self) -> bytes:
@@ -96,10 +131,35 @@ class Workload:
         """Whether the forwarder should have sent these very bytes for one of the frames."""
         width, at = (16, 22) if self.ipv6 else (4, 26)
         source, to = ip_address(frame[at : at + width]), ip_address(frame[at + width : at + 2 * width])
-        talker, hearer = self.number_of(source), self.number_of(to)
-        size = self.group_size or self.users
-        expected = udp_packet(source, to, bytes(self.payload_bytes), 64 if self.group_size else 63, NORMAL_DSCP)
-        return talker != hearer and talker // size == hearer // size and frame == self.macs(inbound=False) + expected
+        if frame[:12] != self.macs(inbound=False):
+            return False
+        if to == BM_SC:
+            return self.is_right_on_bearer(frame[14:])
+        talker, hearer, groups = self.number_of(source), self.number_of(to), self.group_numbers
+        if talker == hearer or not (0 <= talker < self.users and 0 <= hearer < self.users):
+            return False
+        expected = []
+        if groups and groups[talker] == groups[hearer] and not self.is_on_bearer(groups[talker]):
+            expected += [(self.payload_bytes, 64)]
+        if not groups or self.private_share:
+            expected += [(self.payload_bytes, 63), (DATA_BYTES, 63)]
+        return any(frame[12:] == udp_packet(source, to, bytes(size), ttl, NORMAL_DSCP) for size, ttl in expected)
+
+    def is_right_on_bearer(self, outer: bytes) -> bool:
+        inner = outer[28:]
+        expected = udp_packet(OWN_ADDRESS, BM_SC, inner, 64, NORMAL_DSCP)[2:]
+        # The ID and the flags are the forwarder's to choose.
+        if checksum(outer[:20]) != bytes(2) or any(
+            outer[a:b] != expected[a:b] for a, b in ((0, 4), (8, 10), (12, None))
+        ):
+            return False
+        talker = ip_address(inner[12:16])
+        if talker == OWN_ADDRESS:
+            return inner[36:40] == b"MCMC"  # a Map
+        group = self.group_numbers[self.number_of(talker)]
+        return (
+            self.is_on_bearer(group) and inner == udp_packet(talker, self.group(group), bytes(self.payload_bytes))[2:]
+        )
 
     def write(self, folder: Path) -> None:
         folder.mkdir(parents=True, exist_ok=True)

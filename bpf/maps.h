@@ -3,15 +3,32 @@
 
 #include <linux/types.h>
 
-enum { IOPS_MAX_PREFIXES = 4096, IOPS_MAX_QUEUES = 64 };
+enum { IOPS_MAX_PREFIXES = 4096, IOPS_MAX_QUEUES = 64, IOPS_MAX_RAISED = 65536 };
 
-// A key of the "pools" trie. The version counts as part of the prefix.
+// An AF_XDP socket's receive ring, and how far packets of each class may fill it. The last few places cover the frames
+// that a driver has in hand.
+enum { IOPS_RING_FRAMES = 4096, IOPS_NORMAL_ROOM = 2048, IOPS_PERIL_ROOM = 3072, IOPS_EMERGENCY_ROOM = 4032 };
+
+// A key of the "pools" and "raised" tries. The version counts as part of the prefix.
 struct iops_pool_key {
     __u64 bits_and_version;  // two __u32, in that order
     __u64 address[2];
 };
 
-// Its values.
+// The values of "raised". They are those of iops::Priority.
+enum iops_class { IOPS_NORMAL, IOPS_PERIL, IOPS_EMERGENCY };
+
+// One for each queue, in memory that the XDP program shares with the worker. `taken - read` frames are in the ring.
+struct iops_ring_state {
+    __u64 taken;    // by the program
+    __u64 shed[3];  // by the program, for each class
+    __u64 own_line[4];
+    __u64 read;      // by the worker. It includes any that the kernel lost on the way.
+    __u64 withheld;  // by the worker: how much of the normal class's room it has no use for now
+    __u64 rest_of_line[6];
+};
+
+// The values of "pools".
 enum iops_place {
     IOPS_HOST,      // not session traffic: an address in a pool that is the host's own
     IOPS_POOL,      // session traffic

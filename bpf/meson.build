@@ -3,17 +3,14 @@ embed = find_program('embed.py')
 # The kernel's headers keep their per-architecture part in Debian's multiarch folder.
 multiarch = run_command(cpp, '-print-multiarch', check: false).stdout().strip()
 
+compile_bpf = [
+  clang, '-target', 'bpf', '-O2', '-g', '-Wall', '-Werror', '-idirafter', '/usr/include' / multiarch,
+  '-fdebug-prefix-map=' + meson.project_build_root() + '=.',
+  '-MD', '-MF', '@DEPFILE@', '-c', '@INPUT@', '-o', '@OUTPUT@',
+]
+
 bpf_images = []
 foreach name : ['xdp', 'steer']
-  object = custom_target(
-    input: name + '.c',
-    output: name + '.bpf.o',
-    depfile: name + '.d',
-    command: [
-      clang, '-target', 'bpf', '-O2', '-g', '-Wall', '-Werror', '-idirafter', '/usr/include' / multiarch,
-      '-fdebug-prefix-map=' + meson.project_build_root() + '=.',
-      '-MD', '-MF', '@DEPFILE@', '-c', '@INPUT@', '-o', '@OUTPUT@',
-    ],
-  )
+  object = custom_target(input: name + '.c', output: name + '.bpf.o', depfile: name + '.d', command: compile_bpf)
   bpf_images += custom_target(input: object, output: name + '_image.cpp', command: [embed, name, '@INPUT@', '@OUTPUT@'])
 endforeach

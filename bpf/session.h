@@ -29,10 +29,19 @@ static __always_inline void* value_of(void* array) {
     return bpf_map_lookup_elem(array, &only);
 }
 
-static __always_inline enum iops_place place_of(__u64 version, __u64 bits, __u64 high, __u64 low) {
-    const struct iops_pool_key key = {(32 + bits) | version << 32, {high, low}};
-    const __u8* place = bpf_map_lookup_elem(&pools, &key);
-    return place ? *place : IOPS_HOST;
+// Both give the value of the longest prefix in the trie that holds the address, or 0.
+static __always_inline __u8 find_v4(void* trie, __u32 address) {
+    const struct iops_pool_key key = {(32 + 32) | 4ULL << 32, {address, 0}};
+    const __u8* value = bpf_map_lookup_elem(trie, &key);
+    return value ? *value : 0;
+}
+
+static __always_inline __u8 find_v6(void* trie, const struct in6_addr* address) {
+    const __u32* words = address->in6_u.u6_addr32;
+    const struct iops_pool_key key = {(32 + 128) | 6ULL << 32,
+                                      {words[0] | (__u64)words[1] << 32, words[2] | (__u64)words[3] << 32}};
+    const __u8* value = bpf_map_lookup_elem(trie, &key);
+    return value ? *value : 0;
 }
 
 static __always_inline int is_multicast_v4(const struct iphdr* ip) {
@@ -44,7 +53,7 @@ static __always_inline enum iops_place place_v4(const struct iphdr* ip, int take
         return takes_groups && bpf_ntohl(ip->daddr) >> 8 != 0xe00000 && ip->protocol != IPPROTO_IGMP ? IOPS_POOL
                                                                                                      : IOPS_HOST;
     }
-    return place_of(4, 32, ip->daddr, 0);
+    return find_v4(&pools, ip->daddr);
 }
 
 // MLD always follows a hop-by-hop header with a router alert (RFC 2710 section 3), which is eight bytes long.
@@ -57,6 +66,5 @@ static __always_inline int is_mld(const struct ipv6hdr* ip, const __u8* after) {
 static __always_inline enum iops_place place_v6(const struct ipv6hdr* ip, int takes_groups) {
     const __u8* bytes = ip->daddr.in6_u.u6_addr8;
     if (bytes[0] == 0xff) return takes_groups && (bytes[1] & 0xf) > 2 ? IOPS_POOL : IOPS_HOST;
-    const __u32* words = ip->daddr.in6_u.u6_addr32;
-    return place_of(6, 128, words[0] | (__u64)words[1] << 32, words[2] | (__u64)words[3] << 32);
+    return find_v6(&pools, &ip->daddr);
 }

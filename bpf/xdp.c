@@ -1,4 +1,5 @@
 // Hands session traffic to the data plane's AF_XDP sockets, and leaves all else to the kernel.
+// When a worker falls behind, it sheds the lower classes here, so that the ring has room for the higher ones.
 #include "session.h"
 
 struct {
@@ -14,6 +15,23 @@ struct {
     __type(key, __u32);
     __type(value, __u32);
 } sockets SEC(".maps");
+
+// The addresses of the users and groups in priority state.
+struct {
+    __uint(type, BPF_MAP_TYPE_LPM_TRIE);
+    __uint(max_entries, IOPS_MAX_RAISED);
+    __uint(map_flags, BPF_F_NO_PREALLOC);
+    __type(key, struct iops_pool_key);
+    __type(value, __u8);
+} raised SEC(".maps");
+
+struct {
+    __uint(type, BPF_MAP_TYPE_ARRAY);
+    __uint(max_entries, IOPS_MAX_QUEUES);
+    __uint(map_flags, BPF_F_MMAPABLE);
+    __type(key, __u32);
+    __type(value, struct iops_ring_state);
+} rings SEC(".maps");
 
 // An Ethernet header, and the four bytes that are a tag if its type says so.
 struct link_header {
@@ -35,18 +53,49 @@ static __always_inline int is_for_us(const struct link_header* link, const struc
            (multicast && (bpf_ntohs(link->destination[0]) & 0x100));
 }
 
-static __always_inline int is_session(const struct link_header* link, __be16 ethertype, const void* ip, const void* end,
-                                      const struct iops_xdp_settings* set) {
-    const struct iphdr* v4 = ip;
-    const struct ipv6hdr* v6 = ip;
-    if (ethertype == bpf_htons(ETH_P_IP)) {
-        return (const void*)(v4 + 1) <= end && is_for_us(link, set, is_multicast_v4(v4)) &&
-               place_v4(v4, (int)set->takes_groups);
+// `classes` has the sender's and the receiver's, or-ed.
+static __always_inline int sheds(struct iops_ring_state* ring, __s64 waiting, __u8 classes) {
+    if (classes & IOPS_EMERGENCY) {
+        if (waiting < IOPS_EMERGENCY_ROOM) return 0;
+        __sync_fetch_and_add(&ring->shed[IOPS_EMERGENCY], 1);
+    } else if (classes & IOPS_PERIL) {
+        if (waiting < IOPS_PERIL_ROOM) return 0;
+        __sync_fetch_and_add(&ring->shed[IOPS_PERIL], 1);
+    } else {
+        __sync_fetch_and_add(&ring->shed[IOPS_NORMAL], 1);
     }
-    const __u8* after = (const __u8*)(v6 + 1);
-    if (ethertype != bpf_htons(ETH_P_IPV6) || (const void*)after > end) return 0;
-    if ((const void*)(after + MLD_BYTES) <= end && is_mld(v6, after)) return 0;
-    return is_for_us(link, set, v6->daddr.in6_u.u6_addr8[0] == 0xff) && place_v6(v6, (int)set->takes_groups);
+    return 1;
+}
+
+static __always_inline int take(const struct xdp_md* context, const struct link_header* link, __be16 ethertype,
+                                const void* ip, const struct iops_xdp_settings* set) {
+    const void* end = (const void*)(long)context->data_end;
+    const __u64 queue = context->rx_queue_index;
+    struct iops_ring_state* ring = bpf_map_lookup_elem(&rings, &queue);
+    if (!ring) return XDP_PASS;
+    const __s64 waiting = (__s64)(ring->taken - ring->read);
+    const int is_behind = waiting + (__s64)ring->withheld >= IOPS_NORMAL_ROOM;
+
+    __u8 classes = 0;
+    if (ethertype == bpf_htons(ETH_P_IP)) {
+        const struct iphdr* v4 = ip;
+        if ((const void*)(v4 + 1) > end || !is_for_us(link, set, is_multicast_v4(v4)) ||
+            !place_v4(v4, (int)set->takes_groups))
+            return XDP_PASS;
+        if (is_behind) classes = find_v4(&raised, v4->saddr) | find_v4(&raised, v4->daddr);
+    } else {
+        const struct ipv6hdr* v6 = ip;
+        const __u8* after = (const __u8*)(v6 + 1);
+        if (ethertype != bpf_htons(ETH_P_IPV6) || (const void*)after > end ||
+            ((const void*)(after + MLD_BYTES) <= end && is_mld(v6, after)) ||
+            !is_for_us(link, set, v6->daddr.in6_u.u6_addr8[0] == 0xff) || !place_v6(v6, (int)set->takes_groups))
+            return XDP_PASS;
+        if (is_behind) classes = find_v6(&raised, &v6->saddr) | find_v6(&raised, &v6->daddr);
+    }
+    if (is_behind && sheds(ring, waiting, classes)) return XDP_DROP;
+    const int verdict = (int)bpf_redirect_map(&sockets, context->rx_queue_index, XDP_PASS);
+    if (verdict == XDP_REDIRECT) __sync_fetch_and_add(&ring->taken, 1);
+    return verdict;
 }
 
 SEC("xdp")
@@ -60,11 +109,8 @@ int iops_take(struct xdp_md* context) {
     // A NIC may have stripped the tag already, so an untagged frame is taken too.
     const int tagged =
         link->ethertype == bpf_htons(ETH_P_8021Q) && set->vlan != 0 && (bpf_ntohs(link->tag) & 0xfff) == set->vlan;
-    if (!(tagged ? is_session(link, link->tagged_ethertype, link + 1, end, set)
-                 : is_session(link, link->ethertype, &link->tag, end, set))) {
-        return XDP_PASS;
-    }
-    return (int)bpf_redirect_map(&sockets, context->rx_queue_index, XDP_PASS);
+    return tagged ? take(context, link, link->tagged_ethertype, link + 1, set)
+                  : take(context, link, link->ethertype, &link->tag, set);
 }
 
 char iops_license[] SEC("license") = "Apache-2.0";

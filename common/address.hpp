@@ -140,6 +140,9 @@ struct Prefix {
     /// The prefix that holds only this address.
     static Prefix of(const Ip& address) { return {address, static_cast<unsigned>(address.bytes().size() * 8)}; }
     bool operator==(const Prefix&) const = default;
+    bool operator<(const Prefix& other) const {
+        return address != other.address ? address < other.address : length < other.length;
+    }
 };
 
 bool any_contains(std::span<const Prefix> prefixes, const Ip& address);

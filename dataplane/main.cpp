@@ -27,7 +27,7 @@ void run(const Launch& launch) {
     if (config.cores.empty()) config.cores = {allowed_cores().back()};
     raise_file_limit();      // for the sockets that hold the groups' memberships
     keep_off(config.cores);  // and so do DPDK's own threads
-    start_eal(dpdk_memory_bytes(config), config.sgi.is_pci() || (config.mb2u && config.mb2u->is_pci()), launch.extra);
+    start_eal(config, launch.extra);
     Forwarder forwarder(config, loop);
     const Service service(config, loop, forwarder);
     forwarder.refresh();  // iops-control may have made a change while it could not reach the socket

@@ -3,6 +3,7 @@
 
 #include "dataplane/stages/copies/copier.hpp"
 #include "dataplane/stages/receive.hpp"
+#include "dataplane/state/saturation.hpp"
 
 namespace iops {
 
@@ -31,11 +32,11 @@ public:
         TableView& table = *next.tables[worker_];
         reader_ = &table.reader;
         accounting_.use(table);
-        copier_.use(table);
+        copier_.use(next, table);
         for (const PortId port : port_ids)
             rx_queues_[index(port)] = next.port(port).io ? next.port(port).io->receive_queues() : 0;
     }
-    /// Receives a burst from each queue, and sends a bounded amount.
+    /// Reads each queue, and sends a bounded amount.
     State turn(Nanos now);
     /// Drops what still waits.
     void stop() {
@@ -51,9 +52,18 @@ public:
     [[nodiscard]] const Counters& counters() const { return accounting_.counters; }
 
 private:
+    using Paces = std::array<unsigned, port_count>;
+    /// From one queue in one turn. No receive ring holds more.
+    static constexpr unsigned most_read = 4096;
+
     [[nodiscard]] Turn this_turn() const { return {*snapshot_, *reader_, now_, worker_, workers_}; }
-    unsigned take_calls(const Turn& turn, unsigned queue);
-    bool send(const Turn& turn, unsigned budget);
+    [[nodiscard]] Paces paces_of_ports() const {
+        const auto pace = [&](const PortState& port) { return port.io ? port.io->pace(worker_) : PortIo::unpaced; };
+        return {pace(snapshot_->ports[0]), pace(snapshot_->ports[1])};
+    }
+    unsigned take_calls(const Turn& turn, unsigned queue, bool is_slow);
+    bool send(const Turn& turn, unsigned budget, Paces paces);
+    void tell_port_what_is_wanted(const Turn& turn, uint64_t sent);
 
     Accounting accounting_;
     const SimdLoops& simd_;
@@ -62,6 +72,8 @@ private:
     const Snapshot* snapshot_ = nullptr;
     table::Reader* reader_ = nullptr;
     Nanos now_ = 0;
+    Saturation saturation_;
+    unsigned normal_wanted_ = Saturation::all;  ///< as the SGi port was last told
     std::array<unsigned, port_count> rx_queues_{};
     Egress egress_;
     SlowPath slow_path_{egress_, accounting_};

@@ -2,6 +2,7 @@
 
 #include <bpf/bpf.h>
 #include <bpf/libbpf.h>
+#include <sys/mman.h>
 
 #include <cstring>
 
@@ -47,15 +48,22 @@ BpfObject::BpfObject(std::span<const uint8_t> image) {
                          errno == EPERM ? " (it needs root, or CAP_BPF and CAP_NET_ADMIN)" : "");
 }
 
-void BpfObject::mark(const Prefix& prefix, iops_place place) const {
+void BpfObject::put(const char* trie, const Prefix& prefix, uint8_t value) const {
     const iops_pool_key key = key_for(prefix);
-    const auto value = static_cast<uint8_t>(place);
-    update("pools", &key, &value);
+    update(trie, &key, &value);
 }
 
-void BpfObject::unmark(const Prefix& prefix) const {
+void BpfObject::erase(const char* trie, const Prefix& prefix) const {
     const iops_pool_key key = key_for(prefix);
-    bpf_map_delete_elem(bpf_object__find_map_fd_by_name(object_.get(), "pools"), &key);
+    bpf_map_delete_elem(bpf_object__find_map_fd_by_name(object_.get(), trie), &key);
+}
+
+std::shared_ptr<void> BpfObject::share(const char* array) const {
+    const bpf_map* map = bpf_object__find_map_by_name(object_.get(), array);
+    const size_t bytes = size_t{bpf_map__value_size(map)} * bpf_map__max_entries(map);
+    void* memory = mmap(nullptr, bytes, PROT_READ | PROT_WRITE, MAP_SHARED, bpf_map__fd(map), 0);
+    if (memory == MAP_FAILED) throw system_failure("cannot map the BPF array {}", array);
+    return {memory, [bytes](void* mapped) { munmap(mapped, bytes); }};
 }
 
 int BpfObject::program_fd(const char* name) const {

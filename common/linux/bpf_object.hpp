@@ -24,8 +24,12 @@ public:
 
     [[nodiscard]] int program_fd(const char* name) const;
     /// Says what packets to the prefix are. The longest prefix decides.
-    void mark(const Prefix& prefix, iops_place place) const;
-    void unmark(const Prefix& prefix) const;
+    void mark(const Prefix& prefix, iops_place place) const { put("pools", prefix, place); }
+    void unmark(const Prefix& prefix) const { erase("pools", prefix); }
+    void put(const char* trie, const Prefix& prefix, uint8_t value) const;
+    void erase(const char* trie, const Prefix& prefix) const;
+    /// The memory of an array that has BPF_F_MMAPABLE.
+    [[nodiscard]] std::shared_ptr<void> share(const char* array) const;
     template <class Settings>
     void set(const Settings& settings) const {
         const uint32_t only = 0;

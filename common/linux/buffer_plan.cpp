@@ -1,18 +1,21 @@
 #include "common/linux/buffer_plan.hpp"
 
+#include "bpf/maps.h"
 #include "common/linux/kernel_net.hpp"
 
 namespace iops {
 
 BufferPlan plan_buffers(const Config& config, PortId id) {
     constexpr unsigned in_tx_buffers = 1536;
-    constexpr unsigned with_main_thread = 2048;   // the rings to and from the kernel, and `explain`
-    constexpr unsigned in_xdp_socket = 3 * 2048;  // its fill, transmit and completion rings
+    constexpr unsigned with_main_thread = 2048;  // the rings to and from the kernel, and `explain`
+    constexpr unsigned in_xdp_socket = IOPS_RING_FRAMES + transmit_descriptors;
     const PortConfig& port = *config.port(id);
     const auto workers = static_cast<unsigned>(std::max<size_t>(config.cores.size(), 1));
     const unsigned queued = id == PortId::sgi ? priority_count * config.tuning.queue_capacity : 0;
-    const unsigned in_rings = port.interface.empty() ? workers * (receive_descriptors + 2 * transmit_descriptors)
-                                                     : channels_of(port.interface).receive * in_xdp_socket;
+    const unsigned raised_queues = id == PortId::sgi && port.is_pci() ? 1 : 0;
+    const unsigned in_rings = port.interface.empty()
+                                  ? (workers + raised_queues) * receive_descriptors + workers * 2 * transmit_descriptors
+                                  : receive_queues_of(port.interface) * in_xdp_socket;
     // A virtual device has no MTU of its own, so unless it is given one it passes on whatever arrives.
     const unsigned largest =
         !port.interface.empty() ? max_xdp_mtu : port.mtu.value_or(port.is_pci() ? default_mtu : max_mtu);

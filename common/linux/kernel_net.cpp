@@ -360,11 +360,16 @@ int net_sysctl(const std::string& key) {
     return value;
 }
 
-Channels channels_of(const std::string& interface) {
+unsigned receive_queues_of(const std::string& interface) {
     ethtool_channels channels{};
     channels.cmd = ETHTOOL_GCHANNELS;
-    if (!ask_ethtool(interface, channels)) return {};
-    return {std::max(1U, channels.combined_count + channels.rx_count), std::max(1U, channels.combined_count)};
+    return ask_ethtool(interface, channels) ? std::max(1U, channels.combined_count + channels.rx_count) : 1;
+}
+
+std::string driver_of(const std::string& interface) {
+    ethtool_drvinfo info{};
+    info.cmd = ETHTOOL_GDRVINFO;
+    return ask_ethtool(interface, info) ? info.driver : "";
 }
 
 bool offloads_checksums(const std::string& interface) {

@@ -126,11 +126,8 @@ private:
 int net_sysctl(const std::string& key);
 
 /// What ethtool says of an interface.
-struct Channels {
-    unsigned receive = 1;
-    unsigned combined = 1;
-};
-Channels channels_of(const std::string& interface);
+unsigned receive_queues_of(const std::string& interface);
+std::string driver_of(const std::string& interface);
 bool offloads_checksums(const std::string& interface);
 void stop_checksum_offload(const std::string& interface);
 bool hashes_udp_ports(const std::string& interface);

@@ -36,6 +36,8 @@ public:
     void close();
     [[nodiscard]] bool is_open() const { return static_cast<bool>(socket_); }
     [[nodiscard]] Nanos last_active() const { return last_active_; }
+    /// While a call is dispatched: whether an earlier one is still being carried out.
+    [[nodiscard]] bool has_earlier_calls() const { return load_ != 0; }
     /// Sends a notification. False, and nothing sent, when the client is too far behind.
     bool notify(const std::string& method, const Json& params);
 

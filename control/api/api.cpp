@@ -9,11 +9,51 @@ namespace {
 
 constexpr size_t longest_batch = 4096;
 
+/// Answers a call, and adds to its result that it is not stored, if the registry's thread has said so.
+class ChangeReply {
+public:
+    explicit ChangeReply(std::function<void(const rpc::Outcome&)> answer) : answer_(std::move(answer)) {}
+
+    void note_unstored(const std::string& why) {
+        const std::lock_guard lock(mutex_);
+        warning_ = why;
+    }
+    void send(const rpc::Outcome& outcome) {
+        const std::lock_guard lock(mutex_);
+        const auto* result = std::get_if<Json>(&outcome);
+        if (warning_.empty() || result == nullptr) return answer_(outcome);
+        Json noted = result->is_object() ? *result : Json::object();
+        noted.update({{"stored", false}, {"warning", warning_}});
+        answer_(noted);
+    }
+
+private:
+    std::function<void(const rpc::Outcome&)> answer_;
+    std::mutex mutex_;
+    std::string warning_;
+};
+
+Command change_for(const rpc::Call& call, std::function<Json(Registry&)> run) {
+    const auto reply = std::make_shared<ChangeReply>(call.answer);
+    return {std::move(run), [reply](const rpc::Outcome& outcome) { reply->send(outcome); },
+            [reply](const std::string& why) { reply->note_unstored(why); }};
+}
+
+/// A change of priority goes ahead of other clients' commands, but keeps its place among its own client's.
+bool is_urgent(const rpc::Call& call) {
+    const bool raises = call.method == "user.add" && call.params.is_object() &&
+                        call.params.value("priority", Json("normal")) != "normal";
+    return (raises || call.method == "user.priority") && !call.connection->has_earlier_calls();
+}
+
 /// The commands of one `batch` call. The first that fails stops the rest.
 struct Batch {
+    Batch(Json all, const rpc::Call& call)
+        : commands(std::move(all)), reply(call.answer), unanswered(commands.size()) {}
+
     Json commands;
-    std::function<void(const rpc::Outcome&)> answer;
-    std::atomic<size_t> unanswered = 0;
+    ChangeReply reply;
+    std::atomic<size_t> unanswered;
     std::mutex mutex;
     std::atomic<size_t> failed_at = SIZE_MAX;
     std::optional<Error> failure;
@@ -46,13 +86,19 @@ struct Batch {
         if (--unanswered != 0) return;
         Json result = {{"applied", std::min<size_t>(failed_at, commands.size())}};
         if (failure) result["error"] = {{"code", static_cast<int>(failure->fault())}, {"message", failure->what()}};
-        answer(result);
+        reply.send(result);
     }
 };
 
 /// The rows that a connection has sent for an import so far.
-struct Import {
-    std::vector<std::pair<uint64_t, std::variant<User, Account>>> rows;
+struct Rows {
+    struct Row {
+        uint64_t number;
+        std::variant<User, Account> entity;
+        bool gives_priority = false;
+    };
+
+    std::deque<Row> rows;
     bool spoiled = false;
 };
 
@@ -63,6 +109,15 @@ void at_row(uint64_t row, Work work) {
     } catch (const Error& error) {
         throw Error(error.fault(), "row {}: {}", row, error.what());
     }
+}
+
+void put_row(Registry& registry, const Rows::Row& row) {
+    if (const auto* account = std::get_if<Account>(&row.entity)) return registry.put(*account);
+    User user = std::get<User>(row.entity);
+    // A roster that says nothing of priority ends no emergency.
+    if (!row.gives_priority && registry.raised().contains(user.id))
+        user.priority = registry.get<User>(user.id).priority;
+    registry.put_keeping_bearers(std::move(user));
 }
 
 bool is_dataplane_method(std::string_view name) {
@@ -82,9 +137,10 @@ rpc::Weight Api::route(rpc::Call& call) {
     if (call.method == "user.show" || call.method == "group.show") {
         show_with_counters(call);
     } else if (const Method* method = find_method(call.method)) {
-        registry_thread_.submit(
-            {[method, params = std::move(call.params)](Registry& registry) { return method->run(registry, params); },
-             call.answer});
+        const bool urgent = is_urgent(call);
+        registry_thread_.submit(change_for(call, [method, params = std::move(call.params)](
+                                                     Registry& registry) { return method->run(registry, params); }),
+                                urgent);
         if (method->effect == Method::Effect::change) return rpc::Weight::light;
     } else if (call.method == "batch") {
         batch(call);
@@ -112,23 +168,21 @@ rpc::Weight Api::route(rpc::Call& call) {
 void Api::batch(rpc::Call& call) {
     const size_t count = Params(call.params, {"commands"}).list("commands").size();
     if (count == 0 || count > longest_batch) throw Error(Fault::limit, "a batch holds 1 to {} commands", longest_batch);
-    const auto batch = std::make_shared<Batch>();
-    batch->commands = std::move(call.params["commands"]);
-    batch->answer = call.answer;
-    batch->unanswered = count;
+    const auto batch = std::make_shared<Batch>(std::move(call.params["commands"]), call);
     std::vector<Command> commands;
     commands.reserve(count);
     for (size_t i = 0; i < count; i++) {
         commands.push_back({[raw = batch.get(), i](Registry& registry) { return raw->run(i, registry), Json(); },
-                            [batch, i](const rpc::Outcome& outcome) { batch->done(i, outcome); }});
+                            [batch, i](const rpc::Outcome& outcome) { batch->done(i, outcome); },
+                            [raw = batch.get()](const std::string& why) { raw->reply.note_unstored(why); }});
     }
     registry_thread_.submit(std::move(commands));
 }
 
 void Api::import_rows(rpc::Call& call) {
     std::any& state = call.connection->state;
-    if (!state.has_value()) state = std::make_shared<Import>();
-    const auto import = std::any_cast<std::shared_ptr<Import>>(state);
+    if (!state.has_value()) state = std::make_shared<Rows>();
+    auto import = std::any_cast<std::shared_ptr<Rows>>(state);
     // A part that is refused spoils the whole, even for a client that sends on regardless.
     const bool spoiled = std::exchange(import->spoiled, true);
     const Params params(call.params, {"rows", "more"});
@@ -143,24 +197,22 @@ void Api::import_rows(rpc::Call& call) {
             }
             const Json record = row.has("record") ? *row.find("record") : Json();
             if (call.method == "user.import") {
-                import->rows.emplace_back(number, from_record<User>(record));
+                import->rows.push_back({number, from_record<User>(record), record.contains("priority")});
             } else {
-                import->rows.emplace_back(number, account_from(record, config_.sip.realm));
+                import->rows.push_back({number, account_from(record, config_.sip.realm)});
             }
         });
     }
     import->spoiled = false;
     if (params.flag("more")) return call.answer(Json{{"received", import->rows.size()}});
-    registry_thread_.submit({[import](Registry& registry) {
-                                 for (const auto& row : import->rows)
-                                     at_row(row.first, [&] {
-                                         const auto* user = std::get_if<User>(&row.second);
-                                         user != nullptr ? registry.put_keeping_bearers(*user)
-                                                         : registry.put(std::get<Account>(row.second));
-                                     });
-                                 return Json{{"imported", import->rows.size()}};
-                             },
-                             call.answer});
+    const size_t count = import->rows.size();
+    registry_thread_.submit(Import{count,
+                                   [all = std::move(import)](Registry& registry, size_t at) {
+                                       at_row(all->rows[at].number, [&] { put_row(registry, all->rows[at]); });
+                                   },
+                                   change_for(call, [count](Registry&) {
+                                       return Json{{"imported", count}};
+                                   })});
 }
 
 void Api::show_with_counters(rpc::Call& call) {

@@ -12,6 +12,10 @@ constexpr std::chrono::milliseconds watch_period{200};
 
 Findings Health::own_findings(const rpc::Outcome& of_dataplane) const {
     Findings found = sip_();
+    if (const std::string trouble = registry_thread_.store_trouble(); !trouble.empty()) {
+        found.warning("disk", "some changes are in force but not stored, so a restart would undo them: " + trouble,
+                      "df -h " + config_.state_dir);
+    }
     if (const auto* error = std::get_if<Error>(&of_dataplane)) {
         const std::string cause = last_failure(config_.run_dir, "iops-dataplane");
         found.problem("daemons",

@@ -27,6 +27,11 @@ void DataplaneLink::call(std::string method, Json params, Done done) {
     });
 }
 
+void DataplaneLink::protect_raised() const {
+    // A data plane that is busy still carries it out, and one that is not running reads the table when it starts.
+    rpc::attempt([&] { return rpc::Client(socket_path_, "iops-dataplane", 20 * millisecond).call("protect"); });
+}
+
 rpc::Outcome DataplaneLink::call_now(const std::string& method, const Json& params) {
     // Calls that queued up behind one that timed out do not each wait again.
     const Nanos start = monotonic_now();

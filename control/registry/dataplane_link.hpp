@@ -23,6 +23,8 @@ public:
     void call(std::string method, Json params, Done done);
     /// Waits for the answer on the caller's thread.
     rpc::Outcome call_now(const std::string& method, const Json& params = Json::object());
+    /// Has the ports protect those whom the table now shows in priority state. It waits only a moment for that.
+    void protect_raised() const;
     /// Finishes the calls that are queued.
     void stop();
 

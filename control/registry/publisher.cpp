@@ -93,6 +93,20 @@ table::Changes stale_entries(Registry& registry) {
     return changes;
 }
 
+void require_room_for_groups(const Registry& registry) {
+    uint64_t bytes = 0;
+    for (const auto& [id, group] : registry.all<Group>()) {
+        for (const Ip& address : group->addresses) {
+            const auto seats = std::ranges::count(registry.roster(*group).seats, address.family(),
+                                                  [](const Seat& seat) { return seat.address.family(); });
+            bytes += sizeof(table::Group) + table::line_bytes + static_cast<size_t>(seats) * address.bytes().size();
+        }
+    }
+    if (bytes > registry.config().group_memory / 2)
+        throw Error(Fault::limit,
+                    "the table is full: groups have used up their memory; raise dataplane.group_memory_mb");
+}
+
 Publisher::Publisher(Registry& registry) : registry_(registry) {
     const Config& config = registry.config();
     const table::Capacity capacity{config.max_users, config.max_groups, config.group_memory};
@@ -128,9 +142,11 @@ void Publisher::take_over(std::shared_ptr<table::Segment> segment) {
     registry_.settle();
 }
 
-void Publisher::publish(const std::function<void()>& store) {
+bool Publisher::publish(const std::function<void()>& store) {
     try {
+        const uint32_t raises = writer_->raises();
         writer_->apply(stale_entries(registry_), store);
+        return writer_->raises() != raises;
     } catch (const table::Refused& refusal) {
         throw Error(Fault::limit, "{}", refusal.what());
     }

@@ -9,6 +9,9 @@ namespace iops {
 /// The table's entries for all that the registry has marked as stale.
 table::Changes stale_entries(Registry& registry);
 
+/// Throws Error if the table could not hold the registry's groups.
+void require_room_for_groups(const Registry& registry);
+
 class Publisher {
 public:
     /// Takes over the table that is there and corrects only what differs, so that no packet is disturbed.
@@ -16,7 +19,8 @@ public:
     explicit Publisher(Registry& registry);
 
     /// Throws Error with the table unchanged. `store` runs once nothing else can fail, and may throw too.
-    void publish(const std::function<void()>& store);
+    /// True if it has raised a class.
+    bool publish(const std::function<void()>& store);
 
     [[nodiscard]] uint64_t table_bytes() const { return writer_->table_bytes(); }
     [[nodiscard]] uint64_t group_bytes_used() const { return writer_->heap_bytes_used(); }

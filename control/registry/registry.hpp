@@ -57,7 +57,9 @@ void check_id(const std::string& id);
 /// A method that throws Error may have done part of its work. The caller undoes that with `roll_back`.
 class Registry {
 public:
-    explicit Registry(const Config& config) : config_(config) {}
+    explicit Registry(const Config& config) : config_(config) {
+        users_by_address_.reserve(2 * size_t{config.max_users});  // growing it would hold up an emergency
+    }
 
     void set_time(Nanos now) { now_ = now; }
     [[nodiscard]] Nanos now() const { return now_; }
@@ -85,6 +87,18 @@ public:
         }
         replace(std::move(entity));
         journal_.clear();
+    }
+
+    /// Shares an entity of another registry, and the groups that it needs.
+    template <class T>
+    void adopt(const Ref<T>& entity, const Registry& other) {
+        if constexpr (std::is_same_v<T, User>) {
+            for (const std::string& group : entity->groups) {
+                if (!find<Group>(group)) adopt(other.find<Group>(group), other);
+            }
+        }
+        next_row_ = other.next_row_;
+        apply<T>({find<T>(entity->id), entity});
     }
 
     void remove_user(std::string_view id);

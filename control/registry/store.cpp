@@ -114,14 +114,10 @@ size_t Store::load(Registry& registry) {
     return count;
 }
 
-void Store::save(const std::vector<AnyChange>& changes) {
-    const auto is_transient = [](const AnyChange& any) {
-        return std::visit([](const auto& change) { return change.transient; }, any);
-    };
-    if (std::all_of(changes.begin(), changes.end(), is_transient)) return;
+void Store::save(const std::function<void(const Write&)>& fill) {
     try {
         query("BEGIN IMMEDIATE");
-        for (const AnyChange& any : changes) std::visit([this](const auto& change) { this->write(change); }, any);
+        fill([this](const AnyChange& any) { std::visit([this](const auto& change) { this->write(change); }, any); });
         query("COMMIT");
     } catch (const Error&) {
         sqlite3_exec(database_.get(), "ROLLBACK", nullptr, nullptr, nullptr);
@@ -174,9 +170,8 @@ void Store::fail() {
     const std::string cause = sqlite3_errmsg(database_.get());
     if (code == SQLITE_CORRUPT || code == SQLITE_NOTADB || code == SQLITE_ERROR) damaged(cause);
     const int system_code = code == SQLITE_IOERR || code == SQLITE_CANTOPEN ? sqlite3_system_errno(database_.get()) : 0;
-    throw Error(Fault::storage, "cannot use the store {}: {}{}. Nothing was changed, and forwarding goes on{}", path_,
-                cause, system_code != 0 ? " (" + errno_text(system_code) + ")" : "",
-                code == SQLITE_FULL || code == SQLITE_IOERR ? "; free some space there and try again" : "");
+    throw Error(Fault::storage, "cannot use the store {}: {}{}", path_, cause,
+                system_code != 0 ? " (" + errno_text(system_code) + ")" : "");
 }
 
 void Store::damaged(std::string_view how) const {

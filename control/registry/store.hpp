@@ -17,8 +17,9 @@ public:
     /// Throws Error, and writes nothing, if it is damaged or of a later format.
     Store(const std::string& directory, Registry& registry);
 
-    /// All of the changes are on disk when it returns, and none when it throws Error.
-    void save(const std::vector<AnyChange>& changes);
+    using Write = std::function<void(const AnyChange&)>;
+    /// All the changes that `fill` writes are on disk when it returns, and none when it throws Error.
+    void save(const std::function<void(const Write&)>& fill);
 
 private:
     using Database = Handle<sqlite3, sqlite3_close>;

@@ -6,8 +6,22 @@
 namespace iops {
 namespace {
 
-/// Commands that wait together share one write to disk. This bounds how long an urgent one waits behind them.
+/// Commands that wait together share one write to disk.
 constexpr size_t most_per_commit = 4096;
+/// How long the answer to a change that is already in force waits for the disk.
+constexpr Nanos disk_patience = second;
+
+/// Whether it is about a user in priority state, or ends that state.
+bool is_of_an_emergency(const AnyChange& any) {
+    const auto* change = std::get_if<Change<User>>(&any);
+    return change != nullptr && change->after && !change->transient &&
+           (change->after->priority != Priority::normal ||
+            (change->before && change->before->priority != Priority::normal));
+}
+
+bool is_transient(const AnyChange& any) {
+    return std::visit([](const auto& change) { return change.transient; }, any);
+}
 
 Registry& at_present(Registry& registry) {
     registry.set_time(monotonic_now());
@@ -17,7 +31,10 @@ Registry& at_present(Registry& registry) {
 }  // namespace
 
 RegistryThread::RegistryThread(const Config& config, DataplaneLink& dataplane)
-    : dataplane_(dataplane), registry_(config), store_(config.state_dir, at_present(registry_)), publisher_(registry_) {
+    : dataplane_(dataplane),
+      registry_(config),
+      store_(config.state_dir, at_present(registry_), [this] { tick(); }),
+      publisher_(registry_) {
     doorbell_.set_capacity(1);
     update_totals();
 }
@@ -33,7 +50,7 @@ void RegistryThread::stop() {
 }
 
 void RegistryThread::submit(std::vector<Command> commands, bool urgent) {
-    (urgent ? urgent_ : ordinary_).push(std::move(commands));
+    urgent ? urgent_.push(std::move(commands)) : ordinary_.push(std::move(commands));
     tick();
 }
 
@@ -43,74 +60,156 @@ void RegistryThread::submit(Command command, bool urgent) {
     submit(std::move(one), urgent);
 }
 
+void RegistryThread::submit(Import import) {
+    ordinary_.push(std::move(import));
+    tick();
+}
+
 void RegistryThread::run() {
-    for (bool going_on = true; going_on;) {
-        doorbell_.pop(going_on);
+    while (!stopping_) {
+        await_ring();
         while (run_queued()) {
         }
     }
+    for (Unanswered& each : std::exchange(unanswered_, {})) answer(std::move(each), "iops-control is stopping");
+}
+
+void RegistryThread::await_ring() {
+    bool going_on = true;
+    doorbell_.pop(going_on);
+    stopping_ = stopping_ || !going_on;
+    answer_what_is_due();
+}
+
+bool RegistryThread::run_urgent() {
+    std::vector<Command> commands;
+    for (std::vector<Command> more; commands.size() < most_per_commit && urgent_.try_pop(more);)
+        std::move(more.begin(), more.end(), std::back_inserter(commands));
+    commit_all(commands, Turn::urgent);
+    answer_what_is_due();
+    return !commands.empty();
 }
 
 bool RegistryThread::run_queued() {
+    bool did_some = run_urgent();
     std::vector<Command> commands;
-    const auto take_from = [&](auto& queue) {
-        for (std::vector<Command> more; commands.size() < most_per_commit && queue.try_pop(more);) {
-            std::move(more.begin(), more.end(), std::back_inserter(commands));
-        }
-    };
-    take_from(urgent_);
-    if (commands.empty()) take_from(ordinary_);
-    const bool had_commands = !commands.empty();
-    commit(commands);
+    std::variant<std::vector<Command>, Import> next;
+    while (commands.size() < most_per_commit && next.index() == 0 && ordinary_.try_pop(next)) {
+        did_some = true;
+        if (auto* more = std::get_if<0>(&next)) std::move(more->begin(), more->end(), std::back_inserter(commands));
+    }
+    commit_all(commands, Turn::ordinary);
+    if (auto* import = std::get_if<Import>(&next)) run_import(std::move(*import));
 
-    if (!at_present(registry_).has_expired()) return had_commands;
+    if (!at_present(registry_).has_expired()) return did_some;
     const size_t changes_before = totals_.changes;
     Command expiry{[](Registry& registry) { return registry.expire(most_per_commit), Json(); },
                    [](const rpc::Outcome&) {}};
-    commit({&expiry, 1});
-    return had_commands || totals_.changes != changes_before;
+    commit_all({&expiry, 1}, Turn::ordinary);
+    return did_some || totals_.changes != changes_before;
 }
 
-void RegistryThread::commit(std::span<Command> commands) {
-    std::vector<rpc::Outcome> outcomes;
-    outcomes.reserve(commands.size());
+void RegistryThread::commit_all(std::span<Command> commands, Turn turn) {
+    while (!commands.empty()) {
+        commands = commands.subspan(commit(commands, turn));
+        if (turn == Turn::ordinary) run_urgent();
+    }
+}
+
+/// Ordinary commands stop short when an urgent one comes. Returns how many it has dealt with.
+size_t RegistryThread::commit(std::span<Command> commands, Turn turn) {
+    Unanswered done;
+    done.outcomes.reserve(commands.size());
     at_present(registry_);
     for (const Command& command : commands) {
         const size_t length = registry_.journal().size();
-        outcomes.push_back(rpc::attempt([&] { return command.run(registry_); }));
-        if (std::holds_alternative<Error>(outcomes.back())) registry_.roll_back(length);
+        done.outcomes.push_back(rpc::attempt([&] { return command.run(registry_); }));
+        if (std::holds_alternative<Error>(done.outcomes.back())) registry_.roll_back(length);
+        if (turn == Turn::ordinary && !urgent_.empty()) break;
     }
+    commands = commands.first(done.outcomes.size());
     const bool changed = !registry_.journal().empty();
-    const bool config_changed = changed && registry_.stale().runtime_config;
-    if (changed) {
-        const rpc::Outcome published =
-            rpc::attempt([&] { return publisher_.publish([&] { store_.save(registry_.journal()); }), Json(); });
-        if (const auto* failure = std::get_if<Error>(&published)) {
-            registry_.roll_back(0);
-            registry_.settle();
-            if (std::exchange(last_failure_, failure->what()) != failure->what()) log::error("{}", last_failure_);
-            if (commands.size() == 1) return commands.front().done(published);
-            // One command must not sink the others, so find it by halves.
-            commit(commands.first(commands.size() / 2));
-            return commit(commands.subspan(commands.size() / 2));
-        }
-        last_failure_.clear();
-        totals_.changes += registry_.journal().size();
-        update_totals();
-        for (const Observer& observer : observers_) observer(registry_, registry_.journal());
+    done.config_changed = changed && registry_.stale().runtime_config;
+    const rpc::Outcome published =
+        rpc::attempt([&] { return publish([&] { done.saving = store_journal(); }), Json(); });
+    if (const auto* failure = std::get_if<Error>(&published)) {
+        if (std::exchange(last_failure_, failure->what()) != failure->what()) log::error("{}", last_failure_);
+        if (commands.size() == 1) return commands.front().done(published), 1;
+        // One command must not sink the others, so find it by halves.
+        commit_all(commands.first(commands.size() / 2), turn);
+        commit_all(commands.subspan(commands.size() / 2), turn);
+        return commands.size();
     }
-    registry_.settle();
+    if (changed) last_failure_.clear();
+    done.commands.assign(std::make_move_iterator(commands.begin()), std::make_move_iterator(commands.end()));
+    done.deadline = monotonic_now() + disk_patience;
+    if (changed && importing_) {
+        answer(std::move(done), "it waits behind an import");
+    } else if (done.saving) {
+        unanswered_.push_back(std::move(done));
+        answer_what_is_due();
+    } else {
+        answer(std::move(done), {});
+    }
+    return commands.size();
+}
 
-    if (!config_changed) {
-        for (size_t i = 0; i < commands.size(); i++) commands[i].done(outcomes[i]);
-        return;
+/// Returns when the journal is on disk, or throws. For an emergency, or once one waits, it returns at once.
+std::shared_ptr<StoreThread::Saving> RegistryThread::store_journal() {
+    const std::vector<AnyChange>& journal = registry_.journal();
+    if (held_) held_->insert(held_->end(), journal.begin(), journal.end());
+    if (held_ || std::ranges::all_of(journal, is_transient)) return nullptr;
+    const bool insisted = importing_ || std::ranges::any_of(journal, is_of_an_emergency);
+    std::shared_ptr<StoreThread::Saving> saving = store_.save(journal, insisted);
+    if (insisted) return saving;
+    while (!saving->is_over() && urgent_.empty()) await_ring();
+    if (store_.insist(*saving) || !saving->failure()) return saving;
+    throw Error(Fault::storage, "{}. Nothing was changed, and forwarding goes on; free some space there and try again",
+                saving->failure()->what());
+}
+
+/// Puts the journal in force, or undoes it and throws Error.
+void RegistryThread::publish(const std::function<void()>& store) {
+    if (registry_.journal().empty()) return registry_.settle();
+    bool raised = false;
+    try {
+        raised = publisher_.publish(store);
+    } catch (...) {
+        registry_.roll_back(0);
+        registry_.settle();
+        throw;
     }
+    if (raised) dataplane_.protect_raised();
+    totals_.changes += registry_.journal().size();
+    update_totals();
+    for (const Observer& observer : observers_) observer(registry_, registry_.journal());
+    registry_.settle();
+}
+
+void RegistryThread::answer_what_is_due() {
+    for (; !unanswered_.empty(); unanswered_.pop_front()) {
+        Unanswered& first = unanswered_.front();
+        const bool is_over = first.saving->is_over();
+        if (!is_over && monotonic_now() < first.deadline) return;
+        const std::string why = !is_over                  ? "the disk is slow"
+                                : first.saving->failure() ? first.saving->failure()->what()
+                                                          : "";
+        answer(std::move(first), why);
+    }
+}
+
+void RegistryThread::answer(Unanswered done, const std::string& why_unstored) {
+    const bool config_changed = done.config_changed;
+    const auto tell = [all = std::make_shared<Unanswered>(std::move(done)), why_unstored](const rpc::Outcome&) {
+        for (size_t i = 0; i < all->commands.size(); i++) {
+            const Command& command = all->commands[i];
+            if (!why_unstored.empty() && command.unstored && std::holds_alternative<Json>(all->outcomes[i]))
+                command.unstored("the change is in force, but not stored yet: " + why_unstored);
+            command.done(all->outcomes[i]);
+        }
+    };
     // Workers see users and groups at once, but bearers and settings only through the data plane's main thread.
-    dataplane_.call(
-        "refresh", Json::object(),
-        [waiting = std::vector(commands.begin(), commands.end()), outcomes = std::move(outcomes)](const rpc::Outcome&) {
-            for (size_t i = 0; i < waiting.size(); i++) waiting[i].done(outcomes[i]);
-        });
+    config_changed ? dataplane_.call("refresh", Json::object(), tell) : tell(Json());
 }
 
 void RegistryThread::update_totals() {

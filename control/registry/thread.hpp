@@ -3,11 +3,12 @@
 
 #include <tbb/concurrent_queue.h>
 
-#include <thread>
+#include <deque>
+#include <future>
 
 #include "common/rpc/message.hpp"
 #include "control/registry/publisher.hpp"
-#include "control/registry/store.hpp"
+#include "control/registry/store_thread.hpp"
 
 namespace iops {
 
@@ -18,6 +19,17 @@ struct Command {
     std::function<Json(Registry&)> run;
     /// Called once, when the change is on disk and in force, or has been refused. Not on the sender's thread.
     std::function<void(const rpc::Outcome&)> done;
+    /// An emergency does not wait long for the disk, and nor does what shares its commit. This is called before `done`,
+    /// with the cause, when the change is in force but not stored yet.
+    std::function<void(const std::string&)> unstored{};
+};
+
+/// Many rows that take effect together or not at all, and that urgent commands need not wait for.
+struct Import {
+    size_t rows = 0;
+    /// It is called twice for each row, first on a copy of the registry.
+    std::function<void(Registry&, size_t row)> put;
+    Command end;  ///< what runs after the last row
 };
 
 class RegistryThread {
@@ -44,28 +56,58 @@ public:
     /// Commands run in the order sent, but `urgent` ones go ahead of all others.
     void submit(std::vector<Command> commands, bool urgent = false);
     void submit(Command command, bool urgent = false);
+    void submit(Import import);
     /// Has the registry's thread look for users and overlaps whose time is up.
     void tick() { doorbell_.try_push(true); }
 
     [[nodiscard]] const Totals& totals() const { return totals_; }
     [[nodiscard]] uint64_t table_bytes() const { return publisher_.table_bytes(); }
+    /// Why some changes are in force but not stored, or nothing.
+    [[nodiscard]] std::string store_trouble() const { return store_.trouble(); }
 
 private:
+    /// Commands that are in force, and their outcomes.
+    struct Unanswered {
+        std::vector<Command> commands;
+        std::vector<rpc::Outcome> outcomes;
+        std::shared_ptr<StoreThread::Saving> saving;  ///< null: there was nothing to store
+        bool config_changed = false;
+        Nanos deadline = 0;
+    };
+    enum class Turn { urgent, ordinary };
+
     void run();
+    void await_ring();
     bool run_queued();
-    void commit(std::span<Command> commands);
+    bool run_urgent();
+    void commit_all(std::span<Command> commands, Turn turn);
+    size_t commit(std::span<Command> commands, Turn turn);
+    std::shared_ptr<StoreThread::Saving> store_journal();
+    void publish(const std::function<void()>& store);
+    void answer_what_is_due();
+    void answer(Unanswered done, const std::string& why_unstored);
     void update_totals();
+    // These three are in import.cpp.
+    void run_import(Import import);
+    void rehearse(const Import& import, Registry& copy);
+    void apply(const Import& import, Unanswered& result);
 
     DataplaneLink& dataplane_;
+    tbb::concurrent_bounded_queue<bool> doorbell_;  ///< false: stop
     Registry registry_;
-    Store store_;
+    StoreThread store_;
     Publisher publisher_;
     std::vector<Observer> observers_;
     Totals totals_{};
     std::string last_failure_;
     tbb::concurrent_queue<std::vector<Command>> urgent_;
-    tbb::concurrent_queue<std::vector<Command>> ordinary_;
-    tbb::concurrent_bounded_queue<bool> doorbell_;  ///< false: stop
+    tbb::concurrent_queue<std::variant<std::vector<Command>, Import>> ordinary_;
+    std::deque<Unanswered> unanswered_;
+    /// While an import takes effect: all the changes since it began, which are stored together at its end.
+    std::optional<std::vector<AnyChange>> held_;
+    bool importing_ = false;  ///< until those are stored
+    std::future<void> disposal_;
+    bool stopping_ = false;
     std::thread thread_;
 };
 

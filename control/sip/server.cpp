@@ -270,7 +270,10 @@ void Server::submit(Admitted& admitted, std::function<Json(Registry&)> run,
             committing_.erase(waiting);
         });
     };
-    registry_thread_.submit({std::move(run), std::move(done)}, admitted.urgent);
+    auto unstored = [post = post_, waiting](const std::string&) {
+        post([waiting] { (*waiting)->warn("in force, but not stored yet"); });
+    };
+    registry_thread_.submit({std::move(run), std::move(done), std::move(unstored)}, admitted.urgent);
 }
 
 }  // namespace iops::sip

@@ -105,7 +105,12 @@ void Incoming::keep() {
     if (sip_->sip_to->a_tag == nullptr) nta_incoming_tag(transaction_, nullptr);
 }
 
-void Incoming::answer(int status, const Content& content) {
+void Incoming::warn(std::string_view text) {
+    warning_ = "Warning: 399 iops " + quoted_string(text);
+}
+
+void Incoming::answer(int status, Content content) {
+    if (!warning_.empty()) content.headers.push_back(warning_);
     const ContentTags tags(content);
     if (transaction_ != nullptr) {
         nta_incoming_treply(transaction_, status, sip_status_phrase(status), TAG_NEXT(tags.get()));
@@ -115,8 +120,8 @@ void Incoming::answer(int status, const Content& content) {
 }
 
 void Incoming::refuse(int status, std::string_view reason, Content content) {
-    content.headers.push_back("Warning: 399 iops " + quoted_string(reason));
-    answer(status, content);
+    warn(reason);
+    answer(status, std::move(content));
 }
 
 std::string Incoming::return_route() const {

@@ -44,7 +44,9 @@ public:
     /// Makes it a transaction, which absorbs retransmissions and can be answered later. Without this it leaves no
     /// state behind, and must be answered before the handler returns.
     void keep();
-    void answer(int status, const Content& content = {});
+    void answer(int status, Content content = {});
+    /// For a Warning header in the answer.
+    void warn(std::string_view text);
     /// An answer that says why, in a Warning header.
     void refuse(int status, std::string_view reason, Content content = {});
 
@@ -69,6 +71,7 @@ private:
     std::string transport_;
     std::string local_;
     std::string listener_;
+    std::string warning_;
     nta_incoming_t* transaction_ = nullptr;
 };
 

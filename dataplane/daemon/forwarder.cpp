@@ -1,5 +1,7 @@
 #include "dataplane/daemon/forwarder.hpp"
 
+#include <systemd/sd-daemon.h>
+
 #include "common/error.hpp"
 #include "common/log.hpp"
 #include "dataplane/ports/driver_hooks.hpp"
@@ -11,6 +13,22 @@ constexpr Nanos tick_period = 100 * millisecond;
 constexpr Nanos refresh_period = second;
 /// Kernel events that come faster than this are taken together at the next tick.
 constexpr Nanos least_refresh_gap = 5 * millisecond;
+
+/// Closing or opening a NIC can take longer than systemd's watchdog allows the main thread.
+class WatchdogPause {
+public:
+    WatchdogPause() {
+        if (sd_watchdog_enabled(0, &usual_) > 0) sd_notify(0, "WATCHDOG_USEC=60000000");
+    }
+    WatchdogPause(const WatchdogPause&) = delete;
+    WatchdogPause& operator=(const WatchdogPause&) = delete;
+    ~WatchdogPause() {
+        if (usual_ != 0) sd_notify(0, fmt::format("WATCHDOG_USEC={}", usual_).c_str());
+    }
+
+private:
+    uint64_t usual_ = 0;
+};
 
 bool same_for_workers(const Snapshot& a, const Snapshot& b) {
     return a.tuning == b.tuning && a.ports == b.ports && a.bearers == b.bearers && a.lane_rates == b.lane_rates &&
@@ -78,14 +96,11 @@ void Forwarder::tick() {
         if (turns != heartbeats_[i].turns) heartbeats_[i] = {turns, now};
     }
     release_old_snapshots();
+    watch_transmits(now);
     for (const auto& link : links_) {
-        // The kernel tells us about its own interfaces. A DPDK device has to be asked.
-        Port* port = link->port();
-        if (port == nullptr ? link->is_closed() && open_failures_[index(link->id())].empty()
-                            : link->config().interface.empty() &&
-                                  (port->device().is_lost() || port->device().link_is_up() != link->is_up())) {
+        if (link->has_news() ||
+            (link->port() == nullptr && link->is_closed() && open_failures_[index(link->id())].empty()))
             stale_ = true;
-        }
     }
     const bool is_resolving =
         std::ranges::any_of(links_, [](const auto& link) { return link->next_hops().is_resolving(); });
@@ -93,6 +108,27 @@ void Forwarder::tick() {
     answer_waiters();
     join_groups();
     logged_.log_changes(findings());
+}
+
+/// A port that is up and takes no frame is dead, whatever its driver says.
+void Forwarder::watch_transmits(Nanos now) {
+    constexpr Nanos patience = 3 * second;
+    for (const auto& link : links_) {
+        Sending latest{.moved = now};
+        for (const auto& worker : workers_) {
+            latest.sent += worker->counters().ports[index(link->id())].sent.get();
+            latest.refusals += worker->counters().ports[index(link->id())].refusals.get();
+        }
+        Sending& last = sending_[index(link->id())];
+        if (latest.sent == last.sent && latest.refusals != last.refusals && link->is_up()) latest.moved = last.moved;
+        latest.stuck = now - latest.moved > patience;
+        last = latest;
+        if (latest.stuck && link->config().is_pci()) {
+            log::warning("{}: the NIC has taken no frame for 3 s; opening it again", name(link->id()));
+            link->close();
+            stale_ = true;
+        }
+    }
 }
 
 void Forwarder::tend(Link& link) {
@@ -103,6 +139,7 @@ void Forwarder::tend(Link& link) {
     if (link.port() != nullptr || !link.is_closed()) return;
     std::string& failure = open_failures_[index(link.id())];
     try {
+        const WatchdogPause pause;
         link.open(worker_count_);
         failure.clear();
     } catch (const Error& error) {
@@ -137,7 +174,22 @@ void Forwarder::refresh() {
     next.tables = tables_;
     next.capture = capture_;
     publish(std::move(next));
+    protect();
     answer_waiters();
+}
+
+void Forwarder::protect() {
+    const std::shared_ptr<PortIo>& current = snapshot().sgi().io;
+    const bool changed = segment_ && raised_.look(*segment_, *reader_, config_.pools);
+    Port* port = links_.front()->port();
+    if (port == nullptr || (!changed && protected_port_.lock() == current)) return;
+    protected_port_.reset();
+    try {
+        port->protect(raised_.addresses());
+        protected_port_ = current;
+    } catch (const Error& error) {
+        refresh_failure_ = error.what();
+    }
 }
 
 void Forwarder::attach_table() {
@@ -213,6 +265,9 @@ void Forwarder::publish(Snapshot next) {
 
 void Forwarder::release_old_snapshots() {
     if (std::all_of(workers_.begin(), workers_.end(), [&](const auto& worker) { return worker->uses(snapshot()); })) {
+        std::optional<WatchdogPause> pause;
+        if (std::ranges::any_of(links_, [](const auto& link) { return link->port() == nullptr && !link->is_closed(); }))
+            pause.emplace();
         snapshots_.erase(snapshots_.begin(), snapshots_.end() - 1);
     }
 }
@@ -239,18 +294,21 @@ void Forwarder::answer_waiters() {
 }
 
 void Forwarder::join_groups() {
-    const Link& sgi = *links_.front();
+    Link& sgi = *links_.front();
     const int interface = sgi.next_hops().core_end() ? 0 : sgi.kernel_side();  // no switch lies on that link
-    const std::tuple now(segment_.get(), segment_ && interface != 0 ? segment_->header().epoch.load() : 0, interface);
+    const bool is_needed = segment_ && (interface != 0 || sgi.config().is_pci());
+    const std::tuple now(segment_.get(), is_needed ? segment_->header().epoch.load() : 0, interface, sgi.changes());
     if (now == joined_at_) return;
     std::set<Ip> groups;
-    if (interface != 0) {
+    if (is_needed) {
         reader_->enter();
         reader_->groups<Ip4>().for_each([&](Ip4 address, uint32_t) { groups.insert(address); });
         reader_->groups<Ip6>().for_each([&](Ip6 address, uint32_t) { groups.insert(address); });
         reader_->leave();
     }
-    if (memberships_.keep(interface, groups)) joined_at_ = now;
+    if (std::exchange(joined_, groups) != groups || std::get<3>(now) != std::get<3>(joined_at_))
+        sgi.take_groups(groups);
+    if (memberships_.keep(interface, interface != 0 ? groups : std::set<Ip>{})) joined_at_ = now;
 }
 
 }  // namespace iops

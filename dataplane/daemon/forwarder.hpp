@@ -4,6 +4,7 @@
 #include <deque>
 
 #include "common/linux/steering/attachment.hpp"
+#include "dataplane/daemon/raised.hpp"
 #include "dataplane/daemon/worker.hpp"
 #include "dataplane/ports/link.hpp"
 #include "dataplane/ports/memberships.hpp"
@@ -21,6 +22,8 @@ public:
     /// Reads the table's file, its runtime configuration and the kernel's state, and gives the workers whatever has
     /// changed.
     void refresh();
+    /// Tells the SGi port who is in priority state now.
+    void protect();
     void set_capture(std::shared_ptr<Capture> capture);
     /// Runs `then` once every bearer has a next hop, or after a short wait for those that do not answer.
     void when_resolved(std::function<void()> then);
@@ -49,6 +52,13 @@ private:
         uint64_t turns = 0;
         Nanos seen = 0;
     };
+    /// How a port's sending went at the last tick.
+    struct Sending {
+        uint64_t sent = 0;
+        uint64_t refusals = 0;
+        Nanos moved = 0;  ///< when it last took a frame, or was offered none
+        bool stuck = false;
+    };
     struct Waiter {
         Nanos deadline;
         std::function<void()> then;
@@ -64,6 +74,7 @@ private:
     void release_old_snapshots();
     void answer_waiters();
     void join_groups();
+    void watch_transmits(Nanos now);
     [[nodiscard]] bool is_starting() const { return monotonic_now() - started_ < 3 * second; }
     [[nodiscard]] Findings own_findings() const;
     void check_gateways(Findings& found) const;
@@ -78,7 +89,11 @@ private:
     std::optional<steering::Attachment> attachment_;
     std::vector<std::unique_ptr<Link>> links_;
     Memberships memberships_;
-    std::tuple<const table::Segment*, uint64_t, int> joined_at_{};  ///< the table, its epoch and the interface
+    /// The table, its epoch, the interface and the changes of its link.
+    std::tuple<const table::Segment*, uint64_t, int, uint64_t> joined_at_{};
+    std::set<Ip> joined_;
+    RaisedWatch raised_;
+    std::weak_ptr<PortIo> protected_port_;
     unsigned worker_count_ = 0;
 
     std::shared_ptr<table::Segment> segment_;
@@ -94,6 +109,7 @@ private:
     std::deque<std::unique_ptr<const Snapshot>> snapshots_;  ///< the last is current; a worker may still use the others
     std::vector<std::unique_ptr<Worker>> workers_;
     std::vector<Heartbeat> heartbeats_;
+    std::array<Sending, port_count> sending_;
     std::array<std::string, port_count> open_failures_;
     std::map<std::string, std::string> bearer_obstacles_;
     Findings steering_findings_;

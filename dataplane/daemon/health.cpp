@@ -34,6 +34,28 @@ void check_link(const Link& link, const PortState& state, const std::string& ope
     }
 }
 
+void check_driver(const Link& link, Findings& found) {
+    if (link.port() == nullptr) return;
+    const std::string& interface = link.config().interface;
+    if (XdpPort* xdp = link.xdp(); xdp != nullptr && !xdp->program().why_generic().empty()) {
+        found.warning("xdp",
+                      fmt::format("the driver of {} refuses XDP ({}), so it runs in the slower generic mode", interface,
+                                  xdp->program().why_generic()),
+                      "ethtool -i " + interface + "  # and check its MTU");
+    }
+    if (const Protection& protection = link.port()->protection(); protection.refused != 0) {
+        found.warning("protection",
+                      fmt::format("{} of the {} rules that protect users in priority state from a flood are not in "
+                                  "force: {}",
+                                  protection.refused, protection.refused + protection.rules, protection.why),
+                      "iopsctl top  # shows who is in priority state");
+    }
+    if (!link.takes_all_groups()) {
+        found.warning("groups", "the virtual function has no room for every group's MAC, so it has to be trusted",
+                      "ip link set dev PHYSICAL-FUNCTION vf NUMBER trust on");
+    }
+}
+
 }  // namespace
 
 bool Forwarder::workers_progress() const {
@@ -74,8 +96,14 @@ Findings Forwarder::own_findings() const {
     if (!workers_progress()) found.problem("daemons", "a worker is stuck; restart iops-dataplane", restart);
     if (!refresh_failure_.empty())
         found.warning("daemons", refresh_failure_ + "; the data plane keeps to what it last knew", restart);
-    for (const auto& link : links_)
+    for (const auto& link : links_) {
         check_link(*link, snapshot().port(link->id()), open_failures_[index(link->id())], found);
+        check_driver(*link, found);
+        if (sending_[index(link->id())].stuck) {
+            found.push_back({link->id() == PortId::sgi, "interface",
+                             fmt::format("the {} port is up, but takes no frames", name(link->id())), restart});
+        }
+    }
     if (links_.front()->is_up()) check_gateways(found);
     if (!memberships_.failure().empty()) {
         found.warning("groups", memberships_.failure() + "; a switch that snoops IGMP or MLD will hold that group back",

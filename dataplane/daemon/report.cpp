@@ -1,5 +1,7 @@
 #include "dataplane/daemon/report.hpp"
 
+#include <numeric>
+
 namespace iops {
 namespace {
 
@@ -43,13 +45,14 @@ Json report_port(const Forwarder& forwarder, const Link& link) {
         return total(forwarder, [&](const Counters& counters) -> const Counter& { return counters.ports[at].*field; });
     };
     const rte_mempool* pool = link.port() != nullptr ? link.port()->pool() : nullptr;
+    const PortLosses losses = link.losses();
     return {{"up", link.is_up()},
             {"link_changes", link.changes()},
-            {"received", sum(&PortCounters::received)},
+            {"received", std::accumulate(losses.shed.begin(), losses.shed.end(), sum(&PortCounters::received))},
             {"sent", sum(&PortCounters::sent)},
             {"ring_full", sum(&PortCounters::refusals)},
-            {"nic_drops", link.missed()},
-            {"kernel_drops", link.tap() != nullptr ? link.tap()->dropped() : 0},
+            {"nic_drops", losses.missed},
+            {"kernel_drops", losses.unsent + (link.tap() != nullptr ? link.tap()->dropped() : 0)},
             {"buffers", pool != nullptr ? pool->size : 0},
             {"buffers_in_use", pool != nullptr ? rte_mempool_in_use_count(pool) : 0}};
 }
@@ -70,18 +73,22 @@ Json report_status(const Forwarder& forwarder) {
         ports[std::string(name(link->id()))] = {
             {"name", link->config().interface.empty() ? link->config().device.substr(0, link->config().device.find(','))
                                                       : link->config().interface},
-            {"driver", port != nullptr ? port->device().driver() : ""},
+            {"driver", port != nullptr ? port->driver() : ""},
             {"queues", port != nullptr ? port->receive_queues() : 0},
             {"up", link->is_up()},
             {"link_changes", link->changes()},
             {"mac", state.mac.text()},
             {"mtu", state.mtu},
             {"checksum_offload", state.udp_offload},
+            {"xdp_mode", link->xdp() != nullptr ? Json(link->xdp()->mode()) : Json()},
+            {"counts_nic_drops", link->device() == nullptr || link->device()->counts_missed()},
             {"next_hops", std::move(hops)}};
     }
     Json cores = Json::array();
     for (const auto& worker : forwarder.workers()) cores.push_back(worker->core());
     const Findings findings = forwarder.findings();
+    const Port* sgi = forwarder.links().front()->port();
+    const Protection protection = sgi != nullptr ? sgi->protection() : Protection{.why = "the port is closed"};
     return {{"pid", getpid()},
             {"config_digest", forwarder.config().digest},
             {"pools", text_of(forwarder.config().pools.all())},
@@ -91,6 +98,11 @@ Json report_status(const Forwarder& forwarder) {
             {"simd", forwarder.simd().name},
             {"hugepages", rte_eal_has_hugepages() != 0},
             {"ports", std::move(ports)},
+            {"protection",
+             {{"kind", name(protection.kind)},
+              {"rules", protection.rules},
+              {"refused", protection.refused},
+              {"why", protection.why}}},
             {"unreachable_bearers", forwarder.bearer_obstacles()},
             {"findings", findings.to_json()},
             {"problems", findings.problems()},
@@ -118,6 +130,9 @@ Json report_stats(const Forwarder& forwarder) {
         stats["cycles"][std::string(stage_names[i])] =
             total(forwarder, [&](const Counters& c) -> const Counter& { return c.cycles[i]; });
     }
+    const auto shed = forwarder.links().front()->losses().shed;
+    stats["drops"][std::string(drop_info[index(Drop::ring_reserved)].name)] =
+        std::accumulate(shed.begin(), shed.end(), uint64_t{0});
     uint64_t queued = 0;
     for (const Priority priority : by_urgency) {
         const auto sum = [&](Counter ClassCounters::*field) {
@@ -126,10 +141,11 @@ Json report_stats(const Forwarder& forwarder) {
         };
         const uint64_t in_class = sum(&ClassCounters::queued);
         queued += in_class;
-        stats["classes"][std::string(key(priority))] = {{"packets", sum(&ClassCounters::packets)},
-                                                        {"dropped", sum(&ClassCounters::dropped)},
-                                                        {"queued", in_class},
-                                                        {"waited_ns", sum(&ClassCounters::waited)}};
+        stats["classes"][std::string(key(priority))] = {
+            {"packets", sum(&ClassCounters::packets) + shed[index(priority)]},
+            {"dropped", sum(&ClassCounters::dropped) + shed[index(priority)]},
+            {"queued", in_class},
+            {"waited_ns", sum(&ClassCounters::waited)}};
     }
     uint64_t received = 0;
     for (const auto& link : forwarder.links()) {

@@ -31,6 +31,7 @@ void Service::dispatch(const rpc::Call& call) {
 
 Json Service::answer(const std::string& method, const Json& params) {
     if (method == "status") return report_status(forwarder_);
+    if (method == "protect") return forwarder_.protect(), Json::object();
     if (method == "stats") return report_stats(forwarder_);
     if (method == "busiest")
         return busy_groups_.report(forwarder_, Params(params, {"limit"}).number("limit", 1, 1000, 10));

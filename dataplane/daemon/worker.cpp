@@ -6,6 +6,7 @@
 #include <sys/prctl.h>
 
 #include "common/linux/cores.hpp"
+#include "dataplane/ports/driver_hooks.hpp"
 
 namespace iops {
 namespace {
@@ -18,7 +19,6 @@ constexpr Nanos longest_nap = 800 * microsecond;
 constexpr Nanos waiting_nap = 100 * microsecond;
 /// With ports that can wake us. It is only so that the watchdog sees progress.
 constexpr Nanos longest_sleep = 200 * millisecond;
-constexpr Nanos reclaim_after = 10 * millisecond;
 
 }  // namespace
 
@@ -62,22 +62,14 @@ void Worker::run() {
     pthread_setname_np(pthread_self(), fmt::format("iops-worker-{}", number_).c_str());
     prctl(PR_SET_TIMERSLACK, 1);
     rte_thread_register();  // gives this thread its own cache of buffers
+    keep_drivers_from_waiting();
 
     Nanos last_busy = clock_.now();
-    Nanos next_reclaim = 0;
     for (uint64_t turns = 1; !stopping_.load(std::memory_order_relaxed); turns++) {
         if (const Snapshot* posted = posted_.load(std::memory_order_acquire); posted != snapshot_) adopt(*posted);
         const Nanos now = clock_.now();
         const Pipeline::State state = pipeline_->turn(now);
-        if (state == Pipeline::State::busy) {
-            last_busy = now;
-            next_reclaim = now + reclaim_after;
-        } else if (now >= next_reclaim) {
-            for (const PortState& port : snapshot_->ports) {
-                if (port.io) port.io->reclaim(number_);
-            }
-            next_reclaim = now + longest_sleep;
-        }
+        if (state == Pipeline::State::busy) last_busy = now;
         turns_ended_.store(turns, std::memory_order_release);
         if (state != Pipeline::State::busy) rest(state, now - last_busy, pipeline_->next_timer() - now);
     }
@@ -103,7 +95,7 @@ void Worker::adopt(const Snapshot& snapshot) {
 void Worker::rest(Pipeline::State state, Nanos quiet_for, Nanos until_timer) {
     if (snapshot_->tuning.poll || quiet_for < spin_time) return rte_pause();
     const Nanos nap = state == Pipeline::State::waiting ? waiting_nap
-                      : every_queue_wakes_              ? std::clamp(quiet_for, reclaim_after, longest_sleep)
+                      : every_queue_wakes_              ? longest_sleep
                                                         : std::min(quiet_for / 2, longest_nap);
     const timespec timeout{0, std::clamp<Nanos>(until_timer, 0, nap)};
     if (wakers_.size() == 1 && !every_queue_wakes_) {

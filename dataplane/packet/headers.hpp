@@ -60,6 +60,13 @@ inline bool take_buffers(rte_mempool* pool, rte_mbuf** buffers, size_t count) {
     return rte_mempool_get_bulk(pool, reinterpret_cast<void**>(buffers), static_cast<unsigned>(count)) == 0;
 }
 
+/// As rte_pktmbuf_free, but it leaves the second cache line of a plain buffer alone.
+inline void free_packet(rte_mbuf* packet) {
+    if (packet->nb_segs != 1 || rte_mbuf_refcnt_read(packet) != 1 || !RTE_MBUF_DIRECT(packet)) [[unlikely]]
+        return rte_pktmbuf_free(packet);
+    rte_mempool_put(packet->pool, packet);
+}
+
 /// The two MAC addresses that a frame starts with.
 struct Macs {
     Mac destination;
@@ -162,6 +169,11 @@ struct IpHeader<Ip6> {  // RFC 8200
         store(ip + destination_at, destination);
     }
 };
+
+/// What IP and UDP add to a packet in a tunnel.
+constexpr unsigned tunnel_bytes(Family outer) {
+    return (outer == Family::v4 ? IpHeader<Ip4>::bytes : IpHeader<Ip6>::bytes) + udp_bytes;
+}
 
 template <class Address>
 Address source_of(const uint8_t* ip) {

@@ -13,6 +13,19 @@ namespace {
 
 constexpr std::array losing_events{RTE_ETH_EVENT_INTR_RESET, RTE_ETH_EVENT_INTR_RMV};
 
+/// The drivers that take rules on an address. Of igb's NICs only the 82576 does, and it alone has 16 queues.
+bool steers_by_address(const rte_eth_dev_info& info) {
+    const std::string_view driver = info.driver_name;
+    return driver == "net_i40e" || driver == "net_ice" || driver == "net_iavf" || driver == "net_ixgbe" ||
+           driver.starts_with("mlx5") || (driver == "net_e1000_igb" && info.max_rx_queues == 16);
+}
+
+rte_ether_addr ether_address(const Mac& mac) {
+    rte_ether_addr address{};
+    std::ranges::copy(mac.bytes, address.addr_bytes);
+    return address;
+}
+
 }  // namespace
 
 Device::Device(const std::string& arguments) : name_(arguments.substr(0, arguments.find(','))) {
@@ -47,15 +60,14 @@ int Device::on_lost(uint16_t /*port*/, rte_eth_event_type /*event*/, void* self,
 
 void Device::start(const Wishes& wishes, rte_mempool* pool) {
     configure(wishes);
-    set_up_queues(wishes, pool);
+    set_up_queues(pool);
     if (wishes.mac && *wishes.mac != mac()) {
-        rte_ether_addr address{};
-        std::copy(wishes.mac->bytes.begin(), wishes.mac->bytes.end(), address.addr_bytes);
+        rte_ether_addr address = ether_address(*wishes.mac);
         if (rte_eth_dev_default_mac_addr_set(id_, &address) != 0) rte_eth_promiscuous_enable(id_);
     }
     require(rte_eth_dev_start(id_), "start");
-    if (!wishes.kernel_owned) open_filters(wishes);
-    if (receive_queues_ > 1) finish_rss(id_, info_);
+    open_filters(wishes);
+    if ((receive_queues_ > 1 || has_raised_queue_) && !name_.starts_with("net_")) finish_rss(id_, receive_queues_);
 }
 
 void Device::configure(const Wishes& wishes) {
@@ -65,32 +77,37 @@ void Device::configure(const Wishes& wishes) {
     receive_queues_ = std::min(queues, info_.max_rx_queues);
     if (driver() == "net_pcap") {
         receive_queues_ = info_.max_rx_queues;  // one for each file or interface, and all must be read
-    } else if (receive_queues_ > 1 && !name_.starts_with("net_") && !plan_rss(info_, wishes.queues_insisted, conf)) {
+    } else if (receive_queues_ > 1 && !name_.starts_with("net_") &&
+               !plan_rss(info_, wishes.queues_insisted, rss_key_, conf)) {
         log::warning("{} cannot spread packets by address alone, so one worker reads them all", name_);
         receive_queues_ = 1;
     }
+    has_raised_queue_ = wishes.raised_queue && steers_by_address(info_) && receive_queues_ < info_.max_rx_queues;
 
     // Fast freeing is safe: every frame that we send is one unshared buffer from this port's own pool.
     const uint64_t wanted = RTE_ETH_TX_OFFLOAD_MBUF_FAST_FREE | (wishes.udp_offload ? RTE_ETH_TX_OFFLOAD_UDP_CKSUM : 0);
     conf.txmode.offloads = wanted & info_.tx_offload_capa;
     offloads_udp_ = (conf.txmode.offloads & RTE_ETH_TX_OFFLOAD_UDP_CKSUM) != 0;
     conf.intr_conf.rmv = (*info_.dev_flags & RTE_ETH_DEV_INTR_RMV) != 0 ? 1 : 0;
-    conf.rxmode.mtu = wishes.kernel_owned ? 0 : wishes.mtu.value_or(default_mtu);
+    conf.rxmode.mtu = wishes.mtu.value_or(default_mtu);
     if (name_.starts_with("net_") && conf.rxmode.mtu > default_mtu) conf.rxmode.mtu = 0;  // most claim no more
     if (conf.rxmode.mtu > info_.max_mtu) throw Error("{} takes an MTU of {} at most", name_, info_.max_mtu);
-    require(rte_eth_dev_configure(id_, receive_queues_, transmit_queues_, &conf), "configure");
+    require(rte_eth_dev_configure(id_, receive_queues_ + (has_raised_queue_ ? 1 : 0), transmit_queues_, &conf),
+            "configure");
     // i40e and ice take an MTU only while stopped. Virtual devices may refuse it, and work all the same.
-    if (wishes.mtu && !wishes.kernel_owned) rte_eth_dev_set_mtu(id_, static_cast<uint16_t>(*wishes.mtu));
+    if (wishes.mtu) rte_eth_dev_set_mtu(id_, static_cast<uint16_t>(*wishes.mtu));
 }
 
-void Device::set_up_queues(const Wishes& wishes, rte_mempool* pool) {
+void Device::set_up_queues(rte_mempool* pool) {
     uint16_t receive_size = receive_descriptors;
     uint16_t transmit_size = transmit_descriptors;
     require(rte_eth_dev_adjust_nb_rx_tx_desc(id_, &receive_size, &transmit_size), "size the rings of");
     const auto node = static_cast<unsigned>(rte_eth_dev_socket_id(id_));
-    for (uint16_t queue = 0; queue < receive_queues_; queue++) {
-        require(rte_eth_rx_queue_setup(id_, queue, receive_size, node, nullptr, pool),
-                wishes.kernel_owned ? "bind an AF_XDP socket for" : "set up a receive queue of");
+    const int all_queues = receive_queues_ + (has_raised_queue_ ? 1 : 0);
+    rte_eth_rxconf conf = info_.default_rxconf;
+    if (all_queues > 1) conf.rx_drop_en = 1;  // on Intel's older NICs, a full queue would block the others
+    for (uint16_t queue = 0; queue < all_queues; queue++) {
+        require(rte_eth_rx_queue_setup(id_, queue, receive_size, node, &conf, pool), "set up a receive queue of");
     }
     for (uint16_t queue = 0; queue < transmit_queues_; queue++) {
         require(rte_eth_tx_queue_setup(id_, queue, transmit_size, node, nullptr), "set up a transmit queue of");
@@ -107,6 +124,14 @@ void Device::open_filters(const Wishes& wishes) {
         rte_eth_dev_set_vlan_offload(id_, RTE_ETH_VLAN_FILTER_OFFLOAD);
         rte_eth_dev_vlan_filter(id_, wishes.vlan, 1);
     }
+}
+
+bool Device::take_multicast(const std::vector<Mac>& macs) const {
+    const size_t most = driver() == "net_iavf" ? 64 : 30;  // the others pass over any more without a word
+    std::vector<rte_ether_addr> addresses;
+    for (const Mac& mac : std::span(macs).first(std::min(macs.size(), most))) addresses.push_back(ether_address(mac));
+    return rte_eth_dev_set_mc_addr_list(id_, addresses.data(), static_cast<uint32_t>(addresses.size())) == 0 &&
+           macs.size() <= most;
 }
 
 Mac Device::mac() const {

@@ -1,8 +1,7 @@
-// Mends for two of DPDK 22.11's drivers, put in at link time with the linker's --wrap.
+// Mends for DPDK's drivers, put in at link time with the linker's --wrap.
 #pragma once
 
 #include <functional>
-#include <vector>
 
 namespace iops {
 
@@ -10,8 +9,8 @@ namespace iops {
 /// marked the link down by then, so it is enough that `wait` first lets every worker finish its turn.
 void before_memif_unmaps(std::function<void()> wait);
 
-/// The AF_XDP sockets that the driver has made since the last call, in order. It is made to attach no XDP program
-/// and to detach none: ours is tied to this process, so that a crash leaves nothing behind.
-std::vector<int> take_new_xdp_sockets();
+/// From now on, no driver makes the calling thread wait for room to send. net_af_packet would sleep in poll(), and
+/// net_af_xdp would repeat send() for as long as it is refused.
+void keep_drivers_from_waiting();
 
 }  // namespace iops

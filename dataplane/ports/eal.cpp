@@ -7,8 +7,10 @@
 #include <algorithm>
 
 #include "common/error.hpp"
+#include "common/linux/buffer_plan.hpp"
 #include "common/linux/cores.hpp"
 #include "common/linux/hugepages.hpp"
+#include "common/linux/pci.hpp"
 #include "common/log.hpp"
 #include "common/text.hpp"
 
@@ -30,7 +32,15 @@ void take_over_log() {
 
 }  // namespace
 
-void start_eal(size_t bytes, bool needs_pci, const std::vector<std::string>& extra) {
+void start_eal(const Config& config, const std::vector<std::string>& extra) {
+    const size_t bytes = dpdk_memory_bytes(config);
+    bool needs_pci = false;
+    bool needs_physical = false;
+    for (const PortId id : port_ids) {
+        if (config.port(id) == nullptr || !config.port(id)->is_pci()) continue;
+        needs_pci = true;
+        needs_physical = needs_physical || is_uio(pci_driver(config.port(id)->device));
+    }
     const auto given = [&](std::initializer_list<std::string_view> options) {
         return std::any_of(extra.begin(), extra.end(), [&](const std::string& argument) {
             return std::any_of(options.begin(), options.end(),
@@ -45,15 +55,20 @@ void start_eal(size_t bytes, bool needs_pci, const std::vector<std::string>& ext
         arguments.push_back("--lcores=0@(" + join(cores, ",") + ")");  // workers are our own threads, not EAL's
     }
     const bool huge = !given({"--no-huge"}) && free_hugepage_bytes() >= bytes;
+    if (needs_physical && (!huge || geteuid() != 0))
+        throw Error("a NIC that is bound to uio needs root and {} MB of free hugepages; vfio-pci needs neither",
+                    bytes >> 20U);
     if (huge) {
         arguments.emplace_back("--in-memory");
     } else {
         arguments.insert(arguments.end(), {"--no-huge", "--no-shconf"});
         if (!given({"-m", "--socket-mem"})) arguments.insert(arguments.end(), {"-m", std::to_string(bytes >> 20U)});
     }
+    // EAL would choose this by the devices that it sees, and it is shown none.
+    if ((needs_physical || !needs_pci) && !given({"--iova-mode"}))
+        arguments.emplace_back(needs_physical ? "--iova-mode=pa" : "--iova-mode=va");
     if (!needs_pci) {
         arguments.emplace_back("--no-pci");
-        if (!given({"--iova-mode"})) arguments.emplace_back("--iova-mode=va");
     } else if (!given({"-a", "--allow", "-b", "--block"})) {
         arguments.emplace_back("--allow=0000:00:00.0");  // the host bridge: keeps EAL off every NIC until we ask
     }

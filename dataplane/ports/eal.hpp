@@ -4,12 +4,14 @@
 #include <string>
 #include <vector>
 
+#include "common/config/config.hpp"
+
 namespace iops {
 
-/// Uses hugepages if `bytes` of them are free. Probes no device. `extra` arguments override ours.
+/// Uses hugepages if enough of them are free. Probes no device. `extra` arguments override ours.
 ///
 /// There is no way to stop it: rte_eal_cleanup unmaps memory that DPDK's interrupt thread may still be using.
 /// Nothing outlives the process anyway.
-void start_eal(size_t bytes, bool needs_pci, const std::vector<std::string>& extra);
+void start_eal(const Config& config, const std::vector<std::string>& extra);
 
 }  // namespace iops

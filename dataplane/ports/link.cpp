@@ -32,28 +32,32 @@ void Link::open(unsigned transmit_queues) {
             log::warning("{} has an MTU of {}, but AF_XDP carries at most {}", interface_->name, interface_->mtu,
                          max_xdp_mtu);
         }
-        channels_ = channels_of(interface_->name).receive;
+        channels_ = receive_queues_of(interface_->name);
     }
-    auto port = std::make_shared<Port>(config_, id_, interface_, outlet_);
+    const auto device_port = interface_ ? nullptr : std::make_shared<DevicePort>(config_, id_, outlet_);
+    std::shared_ptr<Port> port = device_port;
+    if (interface_) port = std::make_shared<XdpPort>(config_, id_, *interface_, outlet_);
     if (port->transmit_queues() < transmit_queues) {
         throw Error("the {} port has {} queues for {} workers", name(id_), port->transmit_queues(), transmit_queues);
     }
     if (!port_config_.host_tap.empty()) {
         if (tap_ && !kernel_.link(port_config_.host_tap)) tap_.reset();
         if (!tap_) {
-            tap_ = std::make_unique<Tap>(loop_, kernel_, port_config_, port_config_.mac.value_or(port->device().mac()),
-                                         wake_workers_);
+            tap_ = std::make_unique<Tap>(
+                loop_, kernel_, port_config_,
+                port_config_.mac.value_or(device_port ? device_port->device().mac() : interface_->mac), wake_workers_);
         }
         host_ = tap_->connect(port->pool());
     }
     closing_ = port_ = std::move(port);
     log::info("{}: opened {} with {}, {} queues", name(id_), interface_ ? interface_->name : port_config_.device,
-              port_->device().driver(), port_->receive_queues());
+              port_->driver(), port_->receive_queues());
+    down_since_ = 0;
     check();
 }
 
 void Link::close() {
-    missed_before_ = missed();
+    losses_before_ = losses();
     set_up(false);
     if (tap_) tap_->connect(nullptr);
     host_.reset();
@@ -61,18 +65,50 @@ void Link::close() {
 }
 
 bool Link::check() {
-    if (port_->device().is_lost()) return false;
-    if (!interface_) {
-        set_up(port_->device().link_is_up());
+    if (const Device* nic = device()) {
+        if (nic->is_lost()) return false;
+        const bool was_down = down_since_ != 0;
+        set_up(nic->link_is_up());
+        if (!up_ && !was_down) down_since_ = monotonic_now();
+        // A physical function that went down has forgotten its virtual ones. Their drivers may not say so, and
+        // then report a link that stays down, or one that is up and dead.
+        constexpr Nanos retry_period = 3 * second;
+        if (nic->is_virtual_function() && was_down && (up_ || monotonic_now() - down_since_ > retry_period))
+            return false;
         return !tap_ || kernel_.link(port_config_.host_tap);
     }
     const std::optional<KernelLink> now = kernel_.link(port_config_.interface);
-    if (!now || now->index != interface_->index || channels_of(now->name).receive != channels_ ||
-        !port_->xdp()->is_attached())
+    if (!now || now->index != interface_->index || receive_queues_of(now->name) != channels_ ||
+        !xdp()->program().is_attached())
         return false;
+    if (std::min(now->mtu, max_xdp_mtu) > port_->largest_packet()) return false;  // it needs larger buffers
     interface_ = now;
     set_up(now->up && now->carrier);
     return true;
+}
+
+Device* Link::device() const {
+    auto* of_device = dynamic_cast<DevicePort*>(port());
+    return of_device != nullptr ? &of_device->device() : nullptr;
+}
+
+bool Link::has_news() const {
+    const Device* nic = device();
+    return nic != nullptr && (nic->is_lost() || nic->link_is_up() != up_);
+}
+
+void Link::take_groups(const std::set<Ip>& groups) {
+    const Device* nic = device();
+    if (nic == nullptr || !nic->is_virtual_function()) return;
+    // First those for the kernel behind host_tap: all nodes, and neighbour solicitations (RFC 4291 2.7.1).
+    std::vector<Ip> wanted{Ip::parse("224.0.0.1"), Ip::parse("ff02::1")};
+    for (const Prefix& own : port_config_.addresses) {
+        if (!own.address.is_v4()) wanted.push_back(Prefix::parse("ff02::1:ff00:0/104").graft(own.address));
+    }
+    wanted.insert(wanted.end(), groups.begin(), groups.end());
+    std::vector<Mac> macs(wanted.size());
+    std::ranges::transform(wanted, macs.begin(), Mac::of_multicast);
+    takes_all_groups_ = nic->take_multicast(macs);
 }
 
 void Link::set_up(bool up) {
@@ -98,7 +134,7 @@ PortState Link::describe(const Tuning& tuning) {
     if (tap_) tap_->set_rate(tuning.host_rate);
     state.io = port_;
     state.host = host_;
-    state.mac = interface_ ? interface_->mac : port_config_.mac.value_or(port_->device().mac());
+    state.mac = interface_ ? interface_->mac : port_config_.mac.value_or(device()->mac());
     state.vlan = port_config_.vlan;
     state.mtu = port_config_.mtu.value_or(default_mtu);
     state.largest = port_->largest_packet();
@@ -107,7 +143,7 @@ PortState Link::describe(const Tuning& tuning) {
         state.mtu = state.largest =
             std::clamp(std::min(interface_->mtu, port_config_.mtu.value_or(max_mtu)), least_mtu, max_xdp_mtu);
     }
-    state.udp_offload = port_->device().offloads_udp();
+    state.udp_offload = !interface_ && device()->offloads_udp();
     const bool is_file = port_config_.device.find("rx_pcap=") != std::string::npos;
     state.replay = is_file && tuning.rate[index(id_)] == 0;
     // XDP has done it for an interface. A memif link or a file has no other station.
@@ -125,7 +161,7 @@ void Link::follow_own_addresses(const Mac& mac) {
         const Prefix own = Prefix::of(each.prefix.address);
         if (any_contains(pools, own.address) && std::ranges::count(pools, own) == 0) own_in_pools_.push_back(own);
     }
-    port_->xdp()->follow(mac, kernel_.link(kernel_side_).value_or(KernelLink{}).mac, own_in_pools_);
+    xdp()->program().follow(mac, kernel_.link(kernel_side_).value_or(KernelLink{}).mac, own_in_pools_);
 }
 
 void Link::find_gateways(PortState& state) {
@@ -168,7 +204,7 @@ std::string Link::route_into_interface(const std::string& name, BearerRoute& rou
     const std::optional<KernelLink> link = kernel_.link(name);
     if (!link) return "there is no interface " + name + " on this host";
     if (!link->up || !link->carrier) return name + (link->up ? " has no carrier" : " is down");
-    route.largest = link->mtu;
+    route.largest = std::min(link->mtu, port_ ? port_->largest_packet() : 0);
     for (const Prefix& own : kernel_.addresses(link->index)) {
         if (own.address.family() == route.subchannel.address.family()) route.source = own.address;  // for Maps
     }

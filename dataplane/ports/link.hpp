@@ -1,10 +1,13 @@
 // Looks after one configured port for the life of the process: opens it, watches it, and reopens it when it is lost.
 #pragma once
 
+#include <set>
+
 #include "common/config/runtime.hpp"
+#include "dataplane/ports/device_port.hpp"
 #include "dataplane/ports/next_hops.hpp"
-#include "dataplane/ports/port.hpp"
 #include "dataplane/ports/tap.hpp"
+#include "dataplane/ports/xdp_port.hpp"
 #include "dataplane/state/snapshot.hpp"
 
 namespace iops {
@@ -22,12 +25,19 @@ public:
     bool check();
     /// Reads the kernel's addresses and neighbours too, and says what the workers need to know.
     PortState describe(const Tuning& tuning);
+    /// A DPDK device tells nobody of a change. This asks it whether `check` would find one.
+    [[nodiscard]] bool has_news() const;
+    /// Has a NIC that passes only the multicast that it is told of pass these groups.
+    void take_groups(const std::set<Ip>& groups);
     /// The route for a bearer's copies, less its lane, and why they may not arrive.
     std::pair<BearerRoute, std::string> route_for(const RuntimeConfig::Bearer& bearer, const PortState& state);
 
     [[nodiscard]] PortId id() const { return id_; }
     [[nodiscard]] const PortConfig& config() const { return port_config_; }
     [[nodiscard]] Port* port() const { return port_.get(); }
+    /// The same, if it is of that kind.
+    [[nodiscard]] XdpPort* xdp() const { return dynamic_cast<XdpPort*>(port()); }
+    [[nodiscard]] Device* device() const;
     [[nodiscard]] const Tap* tap() const { return tap_.get(); }
     [[nodiscard]] NextHops& next_hops() { return next_hops_; }
     [[nodiscard]] const NextHops& next_hops() const { return next_hops_; }
@@ -40,7 +50,8 @@ public:
     [[nodiscard]] const InterfaceOutlet& outlet() const { return outlet_; }
     [[nodiscard]] bool is_up() const { return up_; }
     [[nodiscard]] uint64_t changes() const { return changes_; }
-    [[nodiscard]] uint64_t missed() const { return missed_before_ + (port_ ? port_->missed() : 0); }
+    [[nodiscard]] PortLosses losses() const { return port_ ? losses_before_ + port_->losses() : losses_before_; }
+    [[nodiscard]] bool takes_all_groups() const { return takes_all_groups_; }
 
 private:
     void set_up(bool up);
@@ -68,7 +79,9 @@ private:
     std::shared_ptr<HostRings> host_;
     bool up_ = false;
     uint64_t changes_ = 0;
-    uint64_t missed_before_ = 0;
+    Nanos down_since_ = 0;
+    PortLosses losses_before_;
+    bool takes_all_groups_ = true;
 };
 
 }  // namespace iops

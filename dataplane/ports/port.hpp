@@ -1,58 +1,66 @@
-// An open port: its buffers, its DPDK devices and, on a kernel interface, its XDP program.
+// An open port of either kind: a DPDK device, or AF_XDP on a kernel interface.
 #pragma once
 
+#include <rte_cycles.h>
+
 #include "dataplane/ports/buffer_pool.hpp"
-#include "dataplane/ports/device.hpp"
 #include "dataplane/ports/interface_outlet.hpp"
-#include "dataplane/ports/xdp.hpp"
-#include "dataplane/state/port_io.hpp"
+#include "dataplane/ports/pace.hpp"
+#include "dataplane/ports/protection.hpp"
 
 namespace iops {
 
-class Port final : public PortIo {
+/// What a port has lost outside the workers' sight.
+struct PortLosses {
+    uint64_t missed = 0;                          ///< received, but with nowhere to go
+    uint64_t unsent = 0;                          ///< handed to the kernel, and dropped there
+    std::array<uint64_t, priority_count> shed{};  ///< by the XDP program
+
+    PortLosses operator+(PortLosses other) const {
+        other.missed += missed;
+        other.unsent += unsent;
+        for (size_t i = 0; i < shed.size(); i++) other.shed[i] += shed[i];
+        return other;
+    }
+};
+
+class Port : public PortIo {
 public:
-    /// Opens and starts it. `link` is the kernel's interface, for a port that has `interface`. Throws Error.
-    Port(const Config& config, PortId id, const std::optional<KernelLink>& link, InterfaceOutlet& outlet);
+    unsigned receive(unsigned queue, std::span<rte_mbuf*> frames) final;
+    unsigned transmit(unsigned queue, std::span<rte_mbuf*> frames) final;
+    [[nodiscard]] unsigned pace(unsigned queue) const final { return paces_[queue].frames(); }
+    [[nodiscard]] bool is_up() const override { return up_.load(std::memory_order_relaxed); }
+    [[nodiscard]] rte_mempool* pool() const final { return pool_->get(); }
 
-    [[nodiscard]] unsigned receive_queues() const override { return static_cast<unsigned>(receiving_.size()); }
-    unsigned receive(unsigned queue, std::span<rte_mbuf*> frames) override;
-    unsigned transmit(unsigned queue, std::span<rte_mbuf*> frames) override;
-    [[nodiscard]] bool is_up() const override;
-    [[nodiscard]] rte_mempool* pool() const override { return pool_->get(); }
-    void reclaim(unsigned queue) override;
-    [[nodiscard]] int wake_fd(unsigned queue) const override { return queue < sockets_.size() ? sockets_[queue] : -1; }
-
-    [[nodiscard]] unsigned transmit_queues() const { return static_cast<unsigned>(transmitting_.size()); }
-    [[nodiscard]] const Device& device() const { return *devices_.front(); }
-    /// Null for a `device`.
-    [[nodiscard]] XdpProgram* xdp() { return xdp_ ? &*xdp_ : nullptr; }
-    [[nodiscard]] unsigned largest_packet() const { return plan_.largest_packet; }
+    // The rest is for the main thread.
+    [[nodiscard]] virtual unsigned transmit_queues() const = 0;
+    [[nodiscard]] virtual std::string_view driver() const = 0;
+    [[nodiscard]] virtual PortLosses losses() const = 0;
     /// A memif link is down until a client comes, which is no fault.
-    [[nodiscard]] bool waits_for_peer() const { return is_memif_; }
-    [[nodiscard]] uint64_t missed() const;
+    [[nodiscard]] virtual bool waits_for_peer() const { return false; }
+    virtual void protect(const Raised& raised) = 0;
+    [[nodiscard]] const Protection& protection() const { return protection_; }
+    [[nodiscard]] unsigned largest_packet() const { return plan_.largest_packet; }
     void set_up(bool up) { up_.store(up, std::memory_order_relaxed); }
 
-private:
-    struct Queue {
-        uint16_t device;
-        uint16_t number;
-    };
+protected:
+    Port(const BufferPlan& plan, InterfaceOutlet& outlet) : plan_(plan), outlet_(outlet) {}
 
-    void open_device(const PortConfig& config, Device::Wishes wishes);
-    void open_interface(const Config& config, PortId id, const KernelLink& link);
-    void add(std::unique_ptr<Device> device, const Device::Wishes& wishes);
-    static unsigned send(const Queue& to, std::span<rte_mbuf*> frames);
+    /// Neither may ever wait.
+    virtual unsigned read(unsigned queue, std::span<rte_mbuf*> frames) = 0;
+    virtual unsigned write(unsigned queue, std::span<rte_mbuf*> frames) = 0;
 
-    InterfaceOutlet& outlet_;
     BufferPlan plan_;
     std::optional<BufferPool> pool_;
-    std::optional<XdpProgram> xdp_;
-    std::vector<std::unique_ptr<Device>> devices_;
-    std::vector<Queue> receiving_;
-    std::vector<Queue> transmitting_;
-    std::vector<int> sockets_;
-    bool is_memif_ = false;
+    Protection protection_;
+
+private:
+    unsigned write_or_divert(unsigned queue, std::span<rte_mbuf*> frames);
+
+    InterfaceOutlet& outlet_;
+    const double nanos_per_cycle_ = 1e9 / static_cast<double>(rte_get_tsc_hz());
     std::atomic<bool> up_ = true;
+    std::array<Pace, max_workers> paces_;
 };
 
 }  // namespace iops

@@ -28,6 +28,27 @@ bool translate(const Pools& pools, rte_mbuf* packet, const Ip& receiver) {
 
 }  // namespace
 
+/// Lists the packet's bearer copies to be made at once, if each is one plain frame that has nothing to wait for.
+bool Classifier::go_straight(rte_mbuf* packet, const table::Group& group) const {
+    const PortId port = turn.snapshot.bearer_port;
+    StraightCopies& straight = egress.straight;
+    unsigned count = straight.count;
+    // Each copy may need a Map before it.
+    if (!burst.bearer_bypass || egress.has_jobs(port) || count + group.bearer_count > StraightCopies::capacity ||
+        egress.frames_for(port) + 2 * (count + group.bearer_count) > 2 * max_burst)
+        return false;
+    for (const table::BearerId bearer : group.bearers()) {
+        const BearerRoute* route = turn.snapshot.route(bearer);
+        if (route == nullptr || route->lane != index(port) ||
+            !route->tunnels_whole(ip_bytes(packet), turn.snapshot.port(port).mtu))
+            return false;
+        straight.copies[count++] = {packet, &group, route};
+    }
+    straight.count = count;
+    accounting.of(group.priority).packets += 1;
+    return true;
+}
+
 /// Queues the packet once for each lane that its copies leave by. The jobs share its buffer.
 void Classifier::queue_group(Job& job, table::Tag sender, const table::Group& group, bool has_unicast) const {
     struct Branch {
@@ -84,9 +105,7 @@ void Classifier::admit_private(rte_mbuf* packet, table::UserValue sender, table:
     const Priority priority = std::max(sender.priority(), receiver.priority());  // TS 23.180 10.2.3
     const std::optional<Mac>& gateway = snapshot.sgi().gateway[index(family_of<Address>)];
     if (burst.bypass && gateway) {
-        // The transmit buffers hold only this burst, so there is nothing to find unless a class rose during it.
-        if (burst.raises % 2 != 0 || burst.raises != turn.table.raises())
-            egress.promote_frames(priority, PortId::sgi, packet);
+        if (burst.saw_a_raise(turn)) egress.promote_frames(priority, PortId::sgi, packet);
         turn_round<Address>(frame_of(packet), {*gateway, snapshot.sgi().mac}, snapshot.mark(priority));
         accounting.of(priority).packets += 1;
         return egress.tx_buffer(PortId::sgi, priority).add(packet, turn.now);
@@ -126,9 +145,16 @@ void Classifier::admit_group(rte_mbuf* packet, table::UserValue sender, const ta
         accounting.of_user(sender.tag()).in += burst.weight;
         accounting.of_group(group->tag).in += burst.weight;
     }
+    // Copies that share a port share their fate, so those for bearers go ahead only on a port of their own.
+    const bool went_straight = group->bearer_count != 0 && (!has_unicast || turn.snapshot.bearer_port != PortId::sgi) &&
+                               go_straight(packet, *group);
+    if (went_straight && !has_unicast) return;
     Job job = make_job<Address>(turn, packet, Job::Kind::group);
     job.checksum = transport.checksum;
-    queue_group(job, sender.tag(), *group, has_unicast);
+    if (!went_straight) return queue_group(job, sender.tag(), *group, has_unicast);
+    rte_pktmbuf_refcnt_update(packet, 1);
+    accounting.counters.originated += 1;
+    egress.enqueue(turn, group->priority, sgi_lane, sender.tag(), job);
 }
 
 template void Classifier::admit_private<Ip4>(rte_mbuf*, table::UserValue, table::UserValue) const;

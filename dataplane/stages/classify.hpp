@@ -29,6 +29,7 @@ struct Classifier {
 private:
     void drop(rte_mbuf* packet, Drop why) const { accounting.drop(turn, packet, why); }
     void queue_group(Job& job, table::Tag sender, const table::Group& group, bool has_unicast) const;
+    bool go_straight(rte_mbuf* packet, const table::Group& group) const;
 };
 
 /// What it takes to send a normal private packet straight back.

@@ -183,7 +183,7 @@ private:
         if (!job_.started) return give_up(job_.lost.value_or(otherwise));
         if (job_.lost) accounting_.drop_branch(turn_, job_.packet, *job_.lost, priority_);
         accounting_.counters.forwarded += 1;
-        rte_pktmbuf_free(job_.packet);
+        free_packet(job_.packet);
         return true;
     }
     bool give_up(Drop why) {

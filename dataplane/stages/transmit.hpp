@@ -6,7 +6,9 @@
 
 namespace iops {
 
-/// True when the buffer is now empty.
-bool transmit(const Turn& turn, PortId port, Priority priority, TxBuffer& buffer, Accounting& accounting);
+/// Offers the port up to `most` of the buffer's frames. Those that it does not take stay, unless they are too old.
+/// Returns what is left of `most`, or 0 if any frame stays.
+unsigned transmit(const Turn& turn, PortId port, Priority priority, TxBuffer& buffer, unsigned most,
+                  Accounting& accounting);
 
 }  // namespace iops

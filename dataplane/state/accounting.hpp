@@ -74,7 +74,7 @@ public:
     [[gnu::noinline]] void drop(const Turn& turn, rte_mbuf* packet, Drop why, PortId port = PortId::sgi) {
         counters.drops[index(why)] += 1;
         trace(turn, {&packet, 1}, port, Capture::Event::dropped, why);
-        rte_pktmbuf_free(packet);
+        free_packet(packet);
     }
     /// The same, for a packet that a class had accepted.
     void drop(const Turn& turn, rte_mbuf* packet, Drop why, Priority priority) {

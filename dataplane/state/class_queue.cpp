@@ -76,10 +76,10 @@ void ClassQueue::prefetch_from(Ref fresh) const {
         if (ahead == 3) {
             __builtin_prefetch(&slot);
             if (flows_[fresh].next_fresh != none) __builtin_prefetch(&flows_[flows_[fresh].next_fresh]);
-        } else if (const rte_mbuf* packet = slot.job.packet) {
-            const uint8_t* lines = ahead == 1 ? frame_of(packet) : reinterpret_cast<const uint8_t*>(packet);
-            __builtin_prefetch(lines);
-            __builtin_prefetch(lines + RTE_CACHE_LINE_SIZE);
+        } else if (ahead == 2) {
+            __builtin_prefetch(slot.job.packet);
+            __builtin_prefetch(slot.job.frame, 1);
+            __builtin_prefetch(slot.job.frame + RTE_CACHE_LINE_SIZE);
         }
     }
 }
@@ -102,6 +102,7 @@ ClassQueue::Ref ClassQueue::open_flow(Lane lane, table::Tag sender) {
     (round.first_fresh == none ? round.first_fresh : flows_[round.last_fresh].next_fresh) = flow;
     round.last_fresh = flow;
     round.flow_count++;
+    flow_count_++;
     active_lanes_ |= uint64_t{1} << lane;
     return flow;
 }
@@ -110,6 +111,7 @@ void ClassQueue::close_flow(Ref flow) {
     const Lane lane = flows_[flow].lane;
     *find(lane, flows_[flow].sender) = flows_[flow].next_in_bucket;
     flows_[flow].next_in_bucket = std::exchange(free_flow_, flow);
+    flow_count_--;
     if (--rounds_[lane].flow_count == 0) active_lanes_ &= ~(uint64_t{1} << lane);
 }
 

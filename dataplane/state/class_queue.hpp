@@ -24,7 +24,8 @@ struct Job {
         ready,   ///< a frame that needs no change
     };
 
-    rte_mbuf* packet = nullptr;  ///< null once the job has moved to a higher class
+    rte_mbuf* packet = nullptr;      ///< null once the job has moved to a higher class
+    const uint8_t* frame = nullptr;  ///< only to prefetch it without waiting for `packet`
     Nanos arrived = 0;
     /// The last member served. Members are sorted, so a fan-out resumes rightly even if the group has changed.
     Ip6 served_to{};
@@ -74,15 +75,18 @@ public:
     /// One bit for each lane that has jobs.
     [[nodiscard]] uint64_t active_lanes() const { return active_lanes_; }
     [[nodiscard]] uint32_t size() const { return size_; }
+    /// Whether nearly every job is another sender's, so that there is nobody to single out for shedding.
+    [[nodiscard]] bool is_even() const { return longest_ <= 8 && flow_count_ >= size_ - size_ / 4; }
 
 private:
     using Ref = uint16_t;
     static constexpr Ref none = UINT16_MAX;
 
     struct alignas(64) Slot {
-        Job job;
+        [[no_unique_address]] Job job;  ///< `next` goes in its padding
         Ref next = none;
     };
+    static_assert(sizeof(Slot) == 64);
     /// One sender's jobs in one lane. It exists while it has any.
     struct Flow {
         uint64_t due = 0;  ///< the virtual time at which it is next served
@@ -124,6 +128,7 @@ private:
     std::array<Round, max_lanes> rounds_;
     uint64_t active_lanes_ = 0;
     uint32_t size_ = 0;
+    uint32_t flow_count_ = 0;
     Ref free_slot_ = 0;
     Ref free_flow_ = 0;
     Ref longest_ = 0;

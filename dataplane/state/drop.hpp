@@ -23,7 +23,8 @@ namespace iops {
     DROP(no_neighbour, "the next hop's MAC address is not known")                                     \
     DROP(no_address, "a tunnel needs an address of ours in the endpoint's family, and there is none") \
     DROP(link_down, "the port that it should leave by is down")                                       \
-    DROP(interface_refused, "the kernel did not take it into the bearer's interface")
+    DROP(interface_refused, "the kernel did not take it into the bearer's interface")                 \
+    DROP(ring_reserved, "the worker is behind, and the rest of its receive ring is kept for higher classes")
 
 #define IOPS_DROP_NAME(name, meaning) name,
 enum class Drop : uint8_t { IOPS_DROPS(IOPS_DROP_NAME) };

@@ -26,7 +26,7 @@ void Egress::enqueue_own(const Turn& turn, rte_mbuf* frame) {
     const table::UserValue receiver =
         destination_ip(ip_of(frame)).visit([&](auto address) { return turn.table.user(address); });
     push(turn, receiver ? receiver.priority() : Priority::normal, sgi_lane, own_sender,
-         {.packet = frame, .arrived = turn.now, .kind = Job::Kind::ready});
+         {.packet = frame, .frame = frame_of(frame), .arrived = turn.now, .kind = Job::Kind::ready});
 }
 
 void Egress::push(const Turn& turn, Priority priority, Lane lane, table::Tag sender, const Job& job) {
@@ -75,12 +75,6 @@ void Egress::charge(const Turn& turn, Lane lane, unsigned bytes) {
     const size_t port = index(snapshot.port_of(lane));
     (*snapshot.shapers)[port].charge(snapshot.tuning.rate[port], bytes, turn.now);
     (*snapshot.shapers)[lane].charge(snapshot.lane_rates[lane], bytes, turn.now);
-}
-
-bool Egress::is_clear(const Turn& turn) const {
-    const auto& buffers = tx_buffers_[index(PortId::sgi)];
-    return turn.snapshot.tuning.rate[index(PortId::sgi)] == 0 && (active_lanes() >> sgi_lane & 1U) == 0 &&
-           buffers[0].size + buffers[1].size + buffers[2].size == 0;
 }
 
 bool Egress::is_nearly_full(const Turn& turn) const {

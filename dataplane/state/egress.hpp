@@ -21,8 +21,22 @@ struct Credit {
 template <class Address>
 Job make_job(const Turn& turn, rte_mbuf* packet, Job::Kind kind) {
     const auto bit = static_cast<uint8_t>(table::hash(destination_of<Address>(ip_of(packet))) >> 26U);
-    return {.packet = packet, .arrived = turn.now, .kind = kind, .destination_bit = bit};
+    return {.packet = packet, .frame = frame_of(packet), .arrived = turn.now, .kind = kind, .destination_bit = bit};
 }
+
+/// The bearer copies of one batch that skip the class queues, because nothing waits. The classify stage lists them, and
+/// the copier makes them together. Each packet's copies are adjacent, and hold one reference to it.
+struct StraightCopies {
+    static constexpr unsigned capacity = 64;
+    struct Copy {
+        rte_mbuf* packet;
+        const table::Group* group;
+        const BearerRoute* route;
+    };
+
+    unsigned count = 0;
+    std::array<Copy, capacity> copies{};
+};
 
 class Egress {
 public:
@@ -53,9 +67,17 @@ public:
     TxBuffer& host_tx_buffer(PortId port) { return host_tx_buffers_[index(port)]; }
 
     [[nodiscard]] bool has_jobs() const { return active_lanes() != 0; }
-    /// Whether a packet for the SGi port would find nothing ahead of it, and no rate.
-    [[nodiscard]] bool is_clear(const Turn& turn) const;
+    [[nodiscard]] bool has_jobs(PortId port) const { return (active_lanes() >> index(port) & 1U) != 0; }
+    [[nodiscard]] unsigned frames_for(PortId port) const {
+        const auto& buffers = tx_buffers_[index(port)];
+        return buffers[0].size + buffers[1].size + buffers[2].size;
+    }
+    /// Whether a packet for the port would find nothing ahead of it, and no rate.
+    [[nodiscard]] bool is_clear(const Turn& turn, PortId port) const {
+        return turn.snapshot.tuning.rate[index(port)] == 0 && !has_jobs(port) && frames_for(port) == 0;
+    }
     [[nodiscard]] bool is_nearly_full(const Turn& turn) const;
+    [[nodiscard]] const ClassQueue& queue(Priority priority) const { return queues_[index(priority)]; }
     /// As of the last `count_backlog`.
     [[nodiscard]] bool has_backlog() const { return has_backlog_; }
     /// Publishes how much waits in each class.
@@ -67,6 +89,8 @@ public:
     std::array<bool, port_count> flush_ports_that_are_down(const Turn& turn);
     /// Does that for the ports that `next` no longer has.
     void prepare_for(const Turn& turn, const Snapshot& next);
+
+    StraightCopies straight;
 
 private:
     [[nodiscard]] uint64_t active_lanes() const {

@@ -64,6 +64,10 @@ struct BearerRoute {
     unsigned largest = default_mtu;  ///< for packets that are not tunnelled, and so cannot be fragmented
 
     [[nodiscard]] bool lacks_source() const { return !source && form != Form::as_it_came; }
+    /// Whether a packet of that length can leave now, in a tunnel and in one frame.
+    [[nodiscard]] bool tunnels_whole(size_t bytes, unsigned mtu) const {
+        return form == Form::tunnelled && source && next_hop && bytes + tunnel_bytes(to.address.family()) <= mtu;
+    }
     bool operator==(const BearerRoute&) const = default;
 };
 
@@ -88,9 +92,11 @@ struct Snapshot {
         return uint64_t{1} << index(id) | (id == bearer_port ? ~uint64_t{0} << port_count : 0);
     }
     [[nodiscard]] const BearerRoute* route(table::BearerId id) const {
-        const auto found = std::partition_point(bearers.begin(), bearers.end(),
-                                                [id](const BearerRoute& route) { return route.id < id; });
-        return found != bearers.end() && found->id == id ? &*found : nullptr;
+        if (bearers.empty()) return nullptr;
+        const BearerRoute* first = bearers.data();
+        for (size_t length = bearers.size(); length > 1; length -= length / 2)
+            first += first[length / 2].id <= id ? length / 2 : 0;  // no branch, since any bearer may come next
+        return first->id == id ? first : nullptr;
     }
     [[nodiscard]] Mark mark(Priority priority) const { return Mark::of(tuning.classes[index(priority)].dscp); }
 };

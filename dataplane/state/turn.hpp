@@ -25,9 +25,14 @@ struct Turn {
 
 /// True for one burst from the SGi port.
 struct Burst {
-    bool bypass;      ///< nothing waits for that port, so private packets skip the class queues
-    uint32_t raises;  ///< the table's count of raised classes when the burst began
-    unsigned weight;  ///< what each packet adds to its user's and group's counters; 0 in a burst that is not sampled
+    bool bypass;         ///< nothing waits for that port, so private packets skip the class queues
+    bool bearer_bypass;  ///< the same, for the bearers' port and their copies
+    uint32_t raises;     ///< the table's count of raised classes when the burst began
+    unsigned weight;     ///< what each packet adds to its user's and group's counters; 0 in a burst that is not sampled
+
+    /// The transmit buffers that a bypass fills hold only this burst. So unless this is true, no earlier frame of a
+    /// flow is in a lower class.
+    [[nodiscard]] bool saw_a_raise(const Turn& turn) const { return raises % 2 != 0 || raises != turn.table.raises(); }
 };
 
 }  // namespace iops

@@ -18,8 +18,10 @@ struct TxBuffer {
 
     /// What a copy has in place of an arrival time: a negative number that names its packet's two addresses.
     static Nanos copy_of(const uint8_t* ip) {
-        const auto hash = [](auto address) { return table::hash(address); };
-        return ~(Nanos{source_ip(ip).visit(hash)} << 31U ^ destination_ip(ip).visit(hash));
+        const auto name = [ip]<class Address>(Address) {
+            return ~(Nanos{table::hash(source_of<Address>(ip))} << 31U ^ table::hash(destination_of<Address>(ip)));
+        };
+        return is_v4(ip) ? name(Ip4{}) : name(Ip6{});
     }
 
     unsigned size = 0;

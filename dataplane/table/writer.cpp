@@ -260,10 +260,14 @@ Writer::Run Writer::draft(const std::vector<uint8_t>& record) {
 }
 
 bool Writer::raises_a_class(const Changes& changes) const {
-    const auto raises_user = [&](const UserChange& user) { return user.priority > Priority::normal; };
+    const auto raises_user = [&](const UserChange& user) {
+        if (user.priority <= Priority::normal) return false;
+        const UserValue old{users_.find(user.address)};
+        return !old || user.priority > old.priority();
+    };
     const auto raises_group = [&](const GroupChange& group) {
         const uint32_t old = groups_.find(group.address);
-        return old != 0 && group.priority > segment_->record<Group>(old)->priority;
+        return group.priority > (old != 0 ? segment_->record<Group>(old)->priority : Priority::normal);
     };
     return std::any_of(changes.users.begin(), changes.users.end(), raises_user) ||
            std::any_of(changes.groups.begin(), changes.groups.end(), raises_group);

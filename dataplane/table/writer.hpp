@@ -61,6 +61,8 @@ public:
     /// The addresses now in the table, for a new writer to compare with what it knows.
     [[nodiscard]] std::vector<Ip> user_addresses() const;
     [[nodiscard]] std::vector<Ip> group_addresses() const;
+    /// Changes with each update that raises a class.
+    [[nodiscard]] uint32_t raises() const { return header_.raises.load(std::memory_order_relaxed); }
     [[nodiscard]] uint64_t table_bytes() const { return header_.bytes; }
     [[nodiscard]] uint64_t heap_bytes_used() const { return live_lines_ * line_bytes; }
 

@@ -3,7 +3,7 @@
 import select
 import socket
 import time
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, contextmanager
 
 from lab.netns import connect, run, wait_for
 from memif import Memif
@@ -65,6 +65,16 @@ def unaccounted(stats):
         - stats["queued"]
         - sum(stats["drops"].values())
     )
+
+
+@contextmanager
+def mounted(point, *arguments):
+    point.mkdir(exist_ok=True)
+    run("mount", *arguments, point)
+    try:
+        yield
+    finally:
+        run("umount", "--lazy", point)
 
 
 class Rig(AbstractContextManager):

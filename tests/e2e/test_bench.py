@@ -24,12 +24,15 @@ def test_the_comparison_runs_and_draws_its_chart(folder):
         ROOT / "bench/run",
         "private",
         "ipv6",
+        "xdp-group",
+        "site",
+        "workers",
         "overload-50",
         "--rounds=2",
         "--seconds=0.05",
         f"--chart={folder}/chart.svg",
     )
-    assert output.count("'ratio'") == 2 and "Emergency delay" in (folder / "chart.svg").read_text()
+    assert output.count("'ratio'") == 6 and "Emergency delay" in (folder / "chart.svg").read_text()
 
 
 def test_the_microbenchmarks_run():

@@ -12,7 +12,7 @@ from lab.client import SIP_SERVER, Client
 from lab.netns import wait_for
 from lab.site import BMSC_ADDRESS
 from peers import Mbsmf
-from phone import Phone, discovery, uri
+from lab.phone import Phone, discovery, uri
 from rigs import ALICE, BOB, FIRE, inbound, number_of, numbered, tshark_fields
 
 pytestmark = pytest.mark.sanitized

@@ -78,6 +78,23 @@ def test_every_queue_is_served_and_each_sender_stays_in_order(veth, cores):
     assert len(workers) == len(cores) and all(worker["received"] for worker in workers)
 
 
+def test_an_interface_with_many_queues(veth):
+    rig = veth(queues=40)
+    rig.assert_forwards()
+    port = rig.forwarder.json("status")["dataplane"]["ports"]["sgi"]
+    assert (port["queues"], port["xdp_mode"]) == (40, "copy")
+    assert rig.forwarder.json("stats")["ports"]["sgi"]["nic_drops"] == 0
+
+
+def test_an_interface_whose_driver_has_no_xdp_works_and_says_so(veth):
+    rig = veth(start=False, tables={"sgi": {"interface": "bridge"}})
+    rig.box.ip("address flush sgi", f"link add bridge address {OUR_MAC} type bridge", "link set sgi master bridge")
+    rig.box.add_addresses("bridge", "10.200.0.2/24", "fd00:200::2/64")
+    rig.forwarder.start().batch(*CREW)
+    rig.wait_until_forwarding()
+    assert "in generic mode" in rig.forwarder.ctl("status") and "refuses XDP" in rig.forwarder.ctl("status")
+
+
 def test_vlan_works_whether_or_not_the_tag_was_stripped(veth):
     rig = veth(tables={"sgi": {"vlan": 100, "gateway_mac": GATEWAY_MAC}})
     for frame in (tagged(inbound(ALICE, BOB), 100), inbound(ALICE, BOB)):

@@ -11,7 +11,7 @@ import pytest
 from lab import sipp
 from lab.forwarder import ROOT
 from lab.netns import run, wait_for
-from phone import NAMESPACE, SERVER, Phone, discovery, items, uri
+from lab.phone import NAMESPACE, SERVER, Phone, discovery, items, uri
 from rigs import tshark
 
 pytestmark = pytest.mark.sanitized

@@ -19,7 +19,7 @@ import pytest
 from lab.forwarder import BUILD
 from lab.netns import LabError, run, wait_for
 from memif import Memif
-from rigs import ALICE, BOB, CAROL, FIRE, inbound, number_of, numbered, outbound, unaccounted
+from rigs import ALICE, BOB, CAROL, FIRE, inbound, mounted, number_of, numbered, outbound, unaccounted
 
 SOAK = "IOPS_SOAK" in os.environ
 LONGEST_FLOW_SECONDS = 1800
@@ -118,16 +118,6 @@ def test_dataplane_restarts_without_control_past_its_stale_sockets(memif):
     wait_for(lambda: "forwarding with" in rig.forwarder.log("dataplane"), "the data plane")
     rig.link = Memif(rig.path)
     assert rig.exchange(inbound(ALICE, BOB)) == [outbound(ALICE, BOB, dscp=10)]
-
-
-@contextmanager
-def mounted(point, *arguments):
-    point.mkdir(exist_ok=True)
-    run("mount", *arguments, point)
-    try:
-        yield
-    finally:
-        run("umount", "--lazy", point)
 
 
 def test_a_power_cut_keeps_every_acknowledged_change(memif, folder):

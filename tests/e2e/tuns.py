@@ -50,6 +50,10 @@ class Tun:
         with suppress(OSError, TypeError):  # a core whose TUN is down or gone
             os.write(self.fd, bytes(packet))
 
+    def receive_raw(self):
+        while select.select([self.fd], [], [], 0.1)[0]:
+            yield os.read(self.fd, 65536)
+
     def receive(self, count=0, seconds=2):
         """Wait for `count` packets, and then briefly for any that should not have come."""
         packets, deadline = [], time.monotonic() + seconds

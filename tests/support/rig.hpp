@@ -20,6 +20,8 @@ public:
     std::array<std::deque<rte_mbuf*>, 2> waiting;  ///< by queue
     std::vector<Bytes> sent;
     size_t room = SIZE_MAX;  ///< frames that the transmit ring will still take
+    unsigned frames_at_a_time = unpaced;
+    unsigned normal_wanted = UINT_MAX;
     unsigned queues = 1;
     bool up = true;
 
@@ -34,6 +36,8 @@ public:
     [[nodiscard]] unsigned receive_queues() const override { return queues; }
     unsigned receive(unsigned queue, std::span<rte_mbuf*> frames) override;
     unsigned transmit(unsigned queue, std::span<rte_mbuf*> frames) override;
+    [[nodiscard]] unsigned pace(unsigned /*queue*/) const override { return frames_at_a_time; }
+    void expect_normal(unsigned /*queue*/, unsigned most) override { normal_wanted = most; }
     [[nodiscard]] bool is_up() const override { return up; }
     [[nodiscard]] rte_mempool* pool() const override { return shared_pool(); }
 };

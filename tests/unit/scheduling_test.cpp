@@ -77,6 +77,93 @@ TEST_F(Scheduling, ProcessorOverloadShedsWholeNormalPacketsOnly) {
     EXPECT_EQ(dropped_in(Priority::emergency), 0U);
 }
 
+TEST_F(Scheduling, ASlowPortIsReadEmptyFirstAndPrivatePacketsAreShedByChoice) {
+    build(2);
+    rig->set("queue_limit.normal", "500");
+    rig->sgi->frames_at_a_time = 16;
+    const Packet quiet = udp("10.45.0.7", "10.45.0.8");
+    for (int turn = 0; turn < 50; turn++) {
+        offer(normal, 1000);
+        rig->offer(quiet);
+        rig->offer(emergency);
+        const size_t before = rig->sgi->sent.size();
+        rig->turn();
+        ASSERT_TRUE(rig->sgi->waiting[0].empty());
+        ASSERT_EQ(rig->sgi->sent.size(), before + 16);
+        ASSERT_EQ(source_ip(&rig->sgi->sent.at(before)[14]), emergency.source);
+    }
+    rig->settle();
+    EXPECT_EQ(sent_from(quiet), 50U);
+    EXPECT_EQ(rig->drops(), (Drops{{"queue_full", 50'000 - sent_from(normal)}}));
+    EXPECT_EQ(rig->pipeline().counters().ports[0].refusals.get(), 0U);
+}
+
+TEST_F(Scheduling, ThePortShedsForUsOnlyWhileNoSenderStandsOut) {
+    build(6000);
+    rig->set("queue_limit.normal", "1000");
+    rig->sgi->frames_at_a_time = 32;
+    unsigned next = 0;
+    const auto flood = [&](int turns, unsigned hog_every) {
+        for (int turn = 0; turn < turns; turn++) {
+            for (unsigned i = 0; i < std::min(rig->sgi->normal_wanted, 100U); i++, next++)
+                rig->offer(
+                    {.source = nth(crowd, next % hog_every == 0 ? 0 : next % 6000), .destination = normal.destination});
+            rig->turn();
+        }
+    };
+    flood(250, 6000);
+    const uint64_t shed_by_us = rig->drops().at("queue_full");
+    flood(20, 6000);
+    EXPECT_EQ(rig->drops().at("queue_full"), shed_by_us);
+    EXPECT_EQ(rig->sgi->sent.size(), 270U * 32);
+    EXPECT_LE(rig->pipeline().counters().classes[0].queued.get(), 256U);
+    flood(5, 2);
+    EXPECT_EQ(rig->sgi->normal_wanted, Saturation::all);
+    flood(30, 6000);
+    rig->settle();
+    EXPECT_EQ(rig->sgi->normal_wanted, Saturation::all);
+}
+
+TEST_F(Scheduling, ARingThatCannotBeEmptiedDoesNotStarveSending) {
+    build(2);
+    rig->sgi->frames_at_a_time = 16;
+    offer(normal, 9000);
+    rig->turn();
+    EXPECT_EQ(rig->sgi->sent.size(), 4096U);
+    rig->settle();
+    EXPECT_EQ(rig->drops(), Drops{});
+}
+
+TEST_F(Scheduling, BearerCopiesKeepTheirOrderWhetherOrNotTheyWait) {
+    for (const bool second_port : {false, true}) {
+        build(3, {.second_port = second_port});
+        rig->set("bearers.map_repeat", "off");
+        std::vector<std::string> cells;
+        for (int cell = 1; cell <= 3; cell++) {
+            cells.push_back(std::to_string(cell));
+            rig->call("bearer.add", {{"id", cells.back()}, {"to", fmt::format("10.201.0.{}:5000", cell)}});
+        }
+        rig->call("group.add", {{"id", crowd_group.text()},
+                                {"addresses", crowd_group.text()},
+                                {"bearers", cells},
+                                {"delivery", second_port ? "both" : "bearer"}});
+        FakePort& port = second_port ? *rig->mb2u : *rig->sgi;
+        for (uint16_t number = 0; number < 1000;) {
+            rig->set_priority(crowd.text(), name(by_urgency.at(number % 3)));
+            for (const int end = number + 100; number < end; number++)
+                rig->offer(talk.with(&Packet::source_port, number));
+            port.room = number % 200 == 0 ? 250 : SIZE_MAX;
+            rig->settle();
+        }
+        port.room = SIZE_MAX;
+        rig->settle();
+        std::map<Ip, unsigned> next;
+        for (const Bytes& frame : port.sent) ASSERT_EQ(load_be16(&frame[62]), next[destination_ip(&frame[14])]++);
+        EXPECT_EQ(port.sent.size(), 3000U);
+        EXPECT_EQ(rig->unaccounted(), 0);
+    }
+}
+
 TEST_F(Scheduling, FullRingIsBackPressureAndClassesLeaveInOrder) {
     build(3);
     rig->sgi->room = 0;

@@ -111,7 +111,7 @@ private:
     void collect() {
         const std::vector<size_t> lines = std::exchange(lines_in_flight_, {});
         if (lines.empty()) return;
-        const Json result = shell_.client().receive();
+        const Json result = warn_if_unstored(shell_.client().receive());
         applied_ += result["applied"].get<size_t>();
         if (result.contains("error"))
             throw LineError(file_, lines.at(result["applied"]), result["error"]["message"].get<std::string>());

@@ -74,6 +74,8 @@ struct Invocation {
 /// Throws Error for words that are no command. Global options go into `shell`.
 Invocation parse(const std::vector<std::string>& words, Shell& shell);
 int execute(Shell& shell, Invocation invocation);
+/// Says so if the result is that of a change which is in force but not stored, and returns it.
+Json warn_if_unstored(Json result);
 
 /// Splits a line as a shell would: spaces, quotes, backslashes and a comment. No library reads released batch files the
 /// same way: wordexp expands variables and patterns, libedit's tokenizer knows no comments, and GLib's drops the

@@ -29,7 +29,7 @@ private:
     void check_cores();
     void check_hugepages();
     void check_disk();
-    void check_pci(std::string address);
+    void check_pci(const std::string& configured);
 
     // doctor_network.cpp
     /// Returns whether this host steers a core's calls to a forwarder on another.

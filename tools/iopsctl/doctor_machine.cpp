@@ -5,6 +5,7 @@
 
 #include "common/linux/buffer_plan.hpp"
 #include "common/linux/hugepages.hpp"
+#include "common/linux/pci.hpp"
 #include "tools/iopsctl/doctor.hpp"
 
 namespace iops::ctl {
@@ -15,6 +16,18 @@ namespace fs = std::filesystem;
 bool has_iommu() {
     std::error_code none;
     return fs::directory_iterator("/sys/kernel/iommu_groups", none) != fs::directory_iterator();
+}
+
+/// The device IDs are those of Intel's E810, E822 and E823 physical functions.
+bool needs_ice_package(const fs::path& device) {
+    const auto id = std::strtoul(first_line(device / "device").c_str(), nullptr, 16);
+    const bool is_ice = first_line(device / "vendor") == "0x8086" &&
+                        ((id >= 0x1591 && id <= 0x159b) || (id >= 0x188a && id <= 0x189a) ||
+                         (id >= 0x124c && id <= 0x124f) || id == 0x151d);
+    return is_ice &&
+           std::ranges::none_of(std::array{"/lib/firmware", "/lib/firmware/updates"}, [](const fs::path& top) {
+               return fs::exists(top / "intel/ice/ddp/ice.pkg") || fs::exists(top / "intel/ice/ddp/ice.pkg.xz");
+           });
 }
 
 }  // namespace
@@ -65,15 +78,14 @@ void Doctor::check_disk() {
     }
 }
 
-void Doctor::check_pci(std::string address) {
-    if (std::count(address.begin(), address.end(), ':') == 1) address.insert(0, "0000:");
-    const fs::path device = "/sys/bus/pci/devices/" + address;
+void Doctor::check_pci(const std::string& configured) {
+    const fs::path device = pci_folder(configured);
+    const std::string address = device.filename();
     if (!fs::exists(device))
         return problem("driver", "there is no PCI device " + address, "dpdk-devbind.py --status-dev net");
-    std::error_code unbound;
-    const std::string driver = fs::read_symlink(device / "driver", unbound).filename();
+    const std::string driver = pci_driver(address);
     if (driver.starts_with("mlx")) return good("driver", address + " stays with " + driver + ", as DPDK wants");
-    const bool uses_uio = driver == "uio_pci_generic" || driver == "igb_uio";
+    const bool uses_uio = is_uio(driver);
     if (driver == "vfio-pci" || uses_uio) {
         good("driver", address + " is bound to " + driver);
     } else {
@@ -81,7 +93,15 @@ void Doctor::check_pci(std::string address) {
                 address + " is bound to " + (driver.empty() ? "no driver" : driver) + ", so DPDK cannot use it",
                 "modprobe vfio-pci && dpdk-devbind.py --bind=vfio-pci " + address);
     }
-    if (has_iommu()) {
+    if (needs_ice_package(device)) {
+        problem("driver", address + " is an E800 NIC, which DPDK cannot start without its package of packet types",
+                "apt install firmware-misc-nonfree  # or firmware-intel-misc; it has intel/ice/ddp/ice.pkg");
+    }
+    if (uses_uio && has_iommu()) {
+        advice("iommu",
+               "it is on, but " + driver + " does not use it, so the data plane must run as root, with iommu=pt",
+               "modprobe vfio-pci && dpdk-devbind.py --bind=vfio-pci " + address);
+    } else if (has_iommu()) {
         good("iommu", "it is on");
     } else {
         const bool does_without =

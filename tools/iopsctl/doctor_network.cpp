@@ -109,13 +109,22 @@ void Doctor::check_kernel_side(const PortConfig& port, PortId id) {
 }
 
 void Doctor::check_xdp_limits(const KernelLink& link) {
-    if (link.mtu > max_xdp_mtu) {
+    // Above these, Linux 6.1's drivers refuse an XDP program: a frame has to fit one of their buffers.
+    static const std::map<std::string, unsigned> limits{{"i40e", 3046}, {"ice", 3046},   {"igb", 3046},
+                                                        {"igc", 1500},  {"ixgbe", 3046}, {"ixgbevf", 3046}};
+    const auto of_driver = limits.find(driver_of(link.name));
+    if (of_driver != limits.end() && link.mtu > of_driver->second) {
+        advice("mtu",
+               fmt::format("{} runs XDP itself only up to an MTU of {}, and {} has {}", of_driver->first,
+                           of_driver->second, link.name, link.mtu),
+               fmt::format("ip link set dev {} mtu {}", link.name, of_driver->second));
+    } else if (link.mtu > max_xdp_mtu) {
         advice("mtu",
                fmt::format("AF_XDP loses frames over {} bytes, and {} allows {}", max_xdp_mtu, link.name, link.mtu),
                fmt::format("ip link set dev {} mtu {}", link.name, max_xdp_mtu));
     }
     const size_t workers = std::max<size_t>(config_.cores.size(), 1);
-    const unsigned queues = channels_of(link.name).receive;
+    const unsigned queues = receive_queues_of(link.name);
     if (queues != workers && link.kind.empty()) {
         advice("queues", fmt::format("{} has {} queues for {} workers", link.name, queues, workers),
                fmt::format("ethtool -L {} combined {}", link.name, workers));

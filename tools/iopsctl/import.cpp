@@ -11,7 +11,7 @@ namespace iops::ctl {
 namespace {
 
 constexpr size_t largest_sheet = 512 << 20;
-constexpr size_t import_bytes_per_call = 512 << 10;
+constexpr size_t import_bytes_per_call = 128 << 10;
 
 /// Matches what people type in a cell with the groups that exist.
 class GroupNames {
@@ -69,7 +69,9 @@ Json user_record(const std::vector<std::string>& cells, const GroupNames& known)
     if (addresses.empty()) throw Error("{} has no address", quote(cells[0]));
     std::vector<std::string> groups;
     known.add_from(cells[2], groups);
-    return {{"id", cells[0]}, {"addresses", addresses}, {"groups", groups}, {"priority", name(priority_of(cells[3]))}};
+    Json record = {{"id", cells[0]}, {"addresses", addresses}, {"groups", groups}};
+    if (!cells[3].empty()) record["priority"] = name(priority_of(cells[3]));
+    return record;
 }
 
 bool is_allowed(const std::string& cell, bool otherwise) {
@@ -142,7 +144,7 @@ size_t send_rows(Shell& shell, const Importer& importer, const std::vector<Sheet
         progress.update(first_rows.size());
     }
     progress.update(rows.size());
-    return send(false)["imported"];
+    return warn_if_unstored(send(false))["imported"];
 }
 
 }  // namespace

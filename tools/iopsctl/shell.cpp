@@ -33,12 +33,18 @@ void Shell::for_each(const std::string& method, const std::function<void(Json&)>
     }
 }
 
+Json warn_if_unstored(Json result) {
+    if (result.is_object() && result.value("stored", true) == false)
+        fmt::print(stderr, "iopsctl: {}\n", printable(result.value("warning", "")));
+    return result;
+}
+
 int execute(Shell& shell, Invocation invocation) {
     if (invocation.command == nullptr) return 0;
     const Command& command = *invocation.command;
     if (command.run) return command.run(shell, command, std::move(invocation.params));
     if (invocation.params.erase("password_stdin") != 0) invocation.params["password"] = read_password();
-    const Json result = shell.call(command.method(), invocation.params);
+    const Json result = warn_if_unstored(shell.call(command.method(), invocation.params));
     if (shell.json) fmt::print("{}\n", to_line(result));
     return 0;
 }

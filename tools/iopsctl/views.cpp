@@ -26,12 +26,23 @@ void print_members(const std::string& title, const Json& object, const Columns& 
 }
 
 void add_port_rows(std::vector<Row>& rows, const std::string& name, const Json& port) {
+    const Json mode = port.value("xdp_mode", Json());
     rows.push_back(
         {name, fmt::format("{} is {} ({}, {} queues, MTU {})", cell(port["name"]), port["up"] == true ? "up" : "down",
-                           cell(port["driver"]), cell(port["queues"]), cell(port["mtu"]))});
+                           cell(port["driver"]) + (mode.is_null() ? "" : " in " + cell(mode) + " mode"),
+                           cell(port["queues"]), cell(port["mtu"]))});
+    if (port.value("counts_nic_drops", true) == false) rows.push_back({"", "this NIC does not count what it drops"});
     for (const Json& hop : port["next_hops"]) {
         rows.push_back({"", fmt::format("next hop {} at {}", cell(hop["address"]), cell(hop["mac"]))});
     }
+}
+
+std::string text_of_protection(const Json& protection) {
+    if (protection["kind"] == "none") return "none before a worker reads: " + cell(protection["why"]);
+    return fmt::format(
+        "{} for packets in priority state ({} rules)",
+        protection["kind"] == "early_drop" ? "XDP keeps room in the ring" : "the NIC has a queue of its own",
+        cell(protection["rules"]));
 }
 
 }  // namespace
@@ -196,6 +207,8 @@ int run_status(Shell& shell, const Command& /*command*/, Json /*params*/) {
         for (const char* name : {"sgi", "mb2u"}) {
             if (dataplane["ports"].contains(name)) add_port_rows(rows, name, dataplane["ports"][name]);
         }
+        if (dataplane.contains("protection"))
+            rows.push_back({"protection", text_of_protection(dataplane["protection"])});
         if (!dataplane.value("attach", Json()).empty())
             rows.push_back({"core", "following " + cell(dataplane["attach"])});
     }

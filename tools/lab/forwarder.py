@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from .netns import LabError, Namespace, wait_for
+from .rpc import Connection
 
 ROOT = Path(__file__).resolve().parents[2]
 BUILD = Path(os.environ.get("IOPS_BUILD", ROOT / "build"))
@@ -82,6 +83,9 @@ class Forwarder:
 
     def log(self, daemon: str) -> str:
         return (self.folder / f"{daemon}.log").read_text(errors="replace")
+
+    def connect(self, daemon: str = "control") -> Connection:
+        return Connection(self.folder / f"run/{daemon}.sock")
 
     def command(self, line: str) -> list[str]:
         return [str(self.programs / "iopsctl"), "--socket", str(self.socket), *shlex.split(line)]

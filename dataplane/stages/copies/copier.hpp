@@ -19,7 +19,10 @@ public:
     Copier(const SimdLoops& simd, unsigned worker, Egress& egress, Accounting& accounting)
         : simd_(simd), egress_(egress), accounting_(accounting), fragment_id_(worker) {}
 
-    void use(TableView& table) { mappings_ = &table.mappings; }
+    /// Prepares the headers of the snapshot's bearers.
+    void use(const Snapshot& snapshot, TableView& table);
+    /// Makes the copies that `Egress::straight` lists, and frees their packets.
+    void send_straight(const Turn& turn, const Burst& burst);
 
     // These three return the bytes of their frames, or 0 when there are no buffers for them now.
     /// One unicast copy for each member.
@@ -41,7 +44,9 @@ public:
     /// Call it before a packet of the group is sent on the bearer. It sends a Map first, unless the listeners have one.
     /// False when there is no buffer for that now. Control prepares the messages, and the workers time them.
     bool map_before(const Turn& turn, const rte_mbuf* packet, const table::Group& group, const BearerRoute& route,
-                    Priority priority);
+                    Priority priority) {
+        return is_mapped(turn, group, route, priority) || map(turn, packet, group, route, priority);
+    }
     /// Repeats the Maps of the calls that go on, and unmaps those that have ended.
     void repeat_maps(const Turn& turn);
     [[nodiscard]] Nanos next_map_due() const { return mappings_->next_due(); }
@@ -50,11 +55,30 @@ public:
     uint8_t* stencil_frame() { return stencil_frame_.data(); }
 
 private:
+    [[nodiscard]] const TunnelHeader& header_for(const Turn& turn, const BearerRoute& route) const {
+        return headers_[static_cast<size_t>(&route - turn.snapshot.bearers.data())];
+    }
+    /// Each worker keeps to its own residue.
+    uint32_t next_id(const Turn& turn) { return fragment_id_ += std::bit_ceil(turn.workers); }
+    unsigned send_whole(const Turn& turn, std::span<const uint8_t> inner, const TunnelHeader& header, PortId port,
+                        Priority priority);
     template <class Address>
-    unsigned send_tunnelled(const Turn& turn, std::span<const uint8_t> inner, const Tunnel& tunnel, Priority priority);
+    unsigned send_fragments(const Turn& turn, std::span<const uint8_t> inner, const Tunnel& tunnel, Priority priority);
     template <class Address>
     unsigned send_plain(const Turn& turn, std::span<const uint8_t> packet, TransportChecksum checksum,
                         const Tunnel& way, Priority priority);
+    /// Also notes that the call goes on.
+    bool is_mapped(const Turn& turn, const table::Group& group, const BearerRoute& route, Priority priority) {
+        const table::Notice* notice = group.notice(route.id);
+        if (notice == nullptr || turn.snapshot.tuning.map_repeat == 0) return true;
+        Mapping* mapping = mappings_->find(group.tag, route.id);
+        if (mapping == nullptr) return false;
+        mappings_->note_packet(*mapping, turn.now);
+        // A packet of a higher class could overtake the Map that was sent in a lower one.
+        return mapping->digest == notice->digest && mapping->priority >= priority && mapping->sent_to == route.to;
+    }
+    bool map(const Turn& turn, const rte_mbuf* packet, const table::Group& group, const BearerRoute& route,
+             Priority priority);
     bool send_notice(const Turn& turn, const BearerRoute& route, std::span<const uint8_t> payload, Priority priority);
     bool send_map(const Turn& turn, Mapping* mapping, const table::Notice& notice, const BearerRoute& route,
                   Priority priority);
@@ -64,6 +88,7 @@ private:
     Egress& egress_;
     Accounting& accounting_;
     Mappings* mappings_ = nullptr;
+    std::vector<TunnelHeader> headers_;  ///< in the order of the snapshot's bearers
     uint32_t fragment_id_;
     alignas(64) std::array<uint8_t, max_mtu + 256> stencil_frame_{};  ///< copying may read past the frame's end
 };

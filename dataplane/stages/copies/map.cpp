@@ -25,7 +25,7 @@ bool Copier::send_notice(const Turn& turn, const BearerRoute& route, std::span<c
     const Ip from = route.source && route.source->family() == to.address.family()
                         ? *route.source
                         : snapshot.sgi().address[index(to.address.family())].value_or(Ip{});
-    std::array<uint8_t, IpHeader<Ip6>::bytes + udp_bytes + table::Notice::longest> packet;
+    std::array<uint8_t, IpHeader<Ip6>::bytes + udp_bytes + table::Notice::longest + wrap_chunk_bytes> packet;
     const size_t length = udp_bytes + payload.size();
     const TransportChecksum checksum = to.address.visit([&]<class Address>(Address destination) {
         using Header = IpHeader<Address>;
@@ -86,20 +86,13 @@ void Copier::tend_mapping(const Turn& turn, Mapping& mapping) {
     }
 }
 
-bool Copier::map_before(const Turn& turn, const rte_mbuf* packet, const table::Group& group, const BearerRoute& route,
-                        Priority priority) {
+bool Copier::map(const Turn& turn, const rte_mbuf* packet, const table::Group& group, const BearerRoute& route,
+                 Priority priority) {
     const table::Notice* notice = group.notice(route.id);
-    if (notice == nullptr || turn.snapshot.tuning.map_repeat == 0) return true;
     Mappings& mappings = *mappings_;
     Mapping* mapping = mappings.find(group.tag, route.id);
-    // A packet of a higher class could overtake the Map that was sent in a lower one.
-    const bool mapped = mapping != nullptr && mapping->digest == notice->digest && mapping->priority >= priority &&
-                        mapping->sent_to == route.to;
     if (mapping == nullptr) mapping = mappings.add(group.tag, route.id);
     if (mapping != nullptr) mappings.note_packet(*mapping, turn.now);
-    if (mapped) [[likely]]
-        return true;
-
     if (!send_map(turn, mapping, *notice, route, priority)) {
         if (mapping != nullptr) mappings.remove(*mapping);
         return false;

@@ -6,7 +6,7 @@ namespace {
 
 constexpr unsigned fragment_header_bytes = 8;
 
-/// One outer UDP datagram, written out in as many frames as it needs.
+/// One outer UDP datagram, that is over the MTU, written out in fragments.
 template <class Address>
 class Datagram {
 public:
@@ -21,8 +21,7 @@ public:
           bytes_(udp_bytes + static_cast<unsigned>(inner.size())) {
         // The inner ECN bits show on the outer header too (RFC 6040 4.1).
         traffic_class_ = mark.applied_to(traffic_class_of(inner.data()));
-        whole_ = Header::bytes + bytes_ <= port.mtu;
-        piece_bytes_ = whole_ ? bytes_ : (port.mtu - Header::bytes - extension_bytes()) & ~7U;
+        piece_bytes_ = (port.mtu - Header::bytes - extension_bytes()) & ~7U;
     }
 
     [[nodiscard]] unsigned pieces() const { return (bytes_ + piece_bytes_ - 1) / piece_bytes_; }
@@ -34,7 +33,7 @@ public:
         write_ethernet<Address>(frame, {tunnel_.next_hop, port_.mac});
         uint8_t* payload = write_ip(frame + ethernet_bytes, offset, length);
         if (piece == 0) {
-            write_udp(buffer, payload);
+            write_udp(payload);
             std::memcpy(payload + udp_bytes, inner_.data(), length - udp_bytes);
         } else {
             std::memcpy(payload, inner_.data() + offset - udp_bytes, length);
@@ -42,7 +41,7 @@ public:
     }
 
 private:
-    [[nodiscard]] unsigned extension_bytes() const { return v4 || whole_ ? 0 : fragment_header_bytes; }
+    static unsigned extension_bytes() { return v4 ? 0 : fragment_header_bytes; }
     [[nodiscard]] Address source() const { return tunnel_.source.as<Address>(); }
     [[nodiscard]] Address destination() const { return tunnel_.to.address.as<Address>(); }
 
@@ -55,7 +54,7 @@ private:
             store_be16(ip + Header::id_at, id_);
             store_be16(ip + Header::fragment_at, offset / 8 | (more ? Header::more_fragments : 0));
             Header::seal(ip);
-        } else if (!whole_) {  // RFC 8200 4.5
+        } else {  // RFC 8200 4.5
             ip[Header::protocol_at] = IPPROTO_FRAGMENT;
             store(after, uint16_t{IPPROTO_UDP});
             store_be16(after + 2, offset | (more ? 1U : 0U));
@@ -64,15 +63,9 @@ private:
         return after + extension_bytes();
     }
 
-    void write_udp(rte_mbuf* buffer, uint8_t* udp) const {
+    void write_udp(uint8_t* udp) const {
         write_udp_header(udp, tunnel_.to.port, bytes_);
         const uint64_t pseudo_header = pseudo_header_sum(source(), destination(), IPPROTO_UDP, bytes_);
-        if (whole_ && port_.udp_offload) {
-            store(udp + udp_checksum_at, fold(pseudo_header));  // the device adds the rest to this
-            buffer->ol_flags = RTE_MBUF_F_TX_UDP_CKSUM | (v4 ? RTE_MBUF_F_TX_IPV4 : RTE_MBUF_F_TX_IPV6);
-            buffer->tx_offload = rte_mbuf_tx_offload(ethernet_bytes, Header::bytes, udp_bytes, 0, 0, 0, 0);
-            return;
-        }
         const uint64_t sum = pseudo_header + sum_of(udp, udp_checksum_at) + sum_of(inner_.data(), inner_.size());
         store(udp + udp_checksum_at, TransportChecksum{.is_udp = true}.finish(sum));
     }
@@ -84,17 +77,27 @@ private:
     unsigned bytes_;
     unsigned piece_bytes_;
     uint8_t traffic_class_;
-    bool whole_;
 };
 
 }  // namespace
 
+unsigned Copier::send_whole(const Turn& turn, std::span<const uint8_t> inner, const TunnelHeader& header, PortId port,
+                            Priority priority) {
+    TxBuffer& tx_buffer = egress_.tx_buffer(port, priority);
+    rte_mbuf* buffer = nullptr;
+    if (!take_buffers(turn.snapshot.port(port).io->pool(), &buffer, 1)) return 0;
+    const Wrapping wrapping{&header, inner.data(), static_cast<uint16_t>(inner.size()),
+                            static_cast<uint16_t>(next_id(turn)), turn.snapshot.mark(priority)};
+    simd_.wrap({&wrapping, 1}, &buffer);
+    tx_buffer.add(buffer, TxBuffer::copy_of(inner.data()));
+    return buffer->pkt_len;
+}
+
 template <class Address>
-unsigned Copier::send_tunnelled(const Turn& turn, std::span<const uint8_t> inner, const Tunnel& tunnel,
+unsigned Copier::send_fragments(const Turn& turn, std::span<const uint8_t> inner, const Tunnel& tunnel,
                                 Priority priority) {
     const PortState& port = turn.snapshot.port(tunnel.port);
-    fragment_id_ += std::bit_ceil(turn.workers);  // each worker keeps to its own residue
-    const Datagram<Address> datagram(port, tunnel, inner, turn.snapshot.mark(priority), fragment_id_);
+    const Datagram<Address> datagram(port, tunnel, inner, turn.snapshot.mark(priority), next_id(turn));
     TxBuffer& tx_buffer = egress_.tx_buffer(tunnel.port, priority);
     const unsigned pieces = datagram.pieces();
     if (!take_buffers(port.io->pool(), tx_buffer.end(), pieces)) return 0;
@@ -130,7 +133,10 @@ unsigned Copier::send_plain(const Turn& turn, std::span<const uint8_t> packet, T
 
 unsigned Copier::send_on_bearer(const Turn& turn, std::span<const uint8_t> packet, TransportChecksum checksum,
                                 const BearerRoute& route, Priority priority) {
-    Tunnel way{turn.snapshot.bearer_port, route.next_hop.value_or(Mac{}), route.source.value_or(Ip{}), route.to};
+    const PortId port = turn.snapshot.bearer_port;
+    if (route.tunnels_whole(packet.size(), turn.snapshot.port(port).mtu))
+        return send_whole(turn, packet, header_for(turn, route), port, priority);
+    Tunnel way{port, route.next_hop.value_or(Mac{}), route.source.value_or(Ip{}), route.to};
     if (route.form == BearerRoute::Form::tunnelled) return encapsulate(turn, packet, way, priority);
     if (route.form == BearerRoute::Form::as_it_came) {
         way.source = source_ip(packet.data());
@@ -142,8 +148,13 @@ unsigned Copier::send_on_bearer(const Turn& turn, std::span<const uint8_t> packe
 
 unsigned Copier::encapsulate(const Turn& turn, std::span<const uint8_t> inner, const Tunnel& tunnel,
                              Priority priority) {
-    return tunnel.source.is_v4() ? send_tunnelled<Ip4>(turn, inner, tunnel, priority)
-                                 : send_tunnelled<Ip6>(turn, inner, tunnel, priority);
+    const PortState& port = turn.snapshot.port(tunnel.port);
+    if (inner.size() + tunnel_bytes(tunnel.source.family()) <= port.mtu) {
+        const TunnelHeader header({tunnel.next_hop, port.mac}, tunnel.source, tunnel.to, port.udp_offload);
+        return send_whole(turn, inner, header, tunnel.port, priority);
+    }
+    return tunnel.source.is_v4() ? send_fragments<Ip4>(turn, inner, tunnel, priority)
+                                 : send_fragments<Ip6>(turn, inner, tunnel, priority);
 }
 
 }  // namespace iops

@@ -36,8 +36,12 @@ struct Avx512 {
 
 template <class Target, class Match, class Wide = NotWide>
 SimdLoops compile(std::string_view name) {
-    return {name, Target::template run<parse<Wide>>, Target::template run<classify<Match, Wide>>,
-            Target::template run<stamp_copies<Ip4>>, Target::template run<stamp_copies<Ip6>>};
+    return {name,
+            Target::template run<parse<Wide>>,
+            Target::template run<classify<Match, Wide>>,
+            Target::template run<stamp_copies<Ip4>>,
+            Target::template run<stamp_copies<Ip6>>,
+            Target::template run<wrap_packets>};
 }
 
 std::vector<SimdLoops> detect() {

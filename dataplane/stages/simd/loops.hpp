@@ -6,6 +6,7 @@
 
 #include "dataplane/stages/parse.hpp"
 #include "dataplane/stages/simd/stamp.hpp"
+#include "dataplane/stages/simd/wrap.hpp"
 
 namespace iops {
 
@@ -15,6 +16,7 @@ struct SimdLoops {
     void (*classify)(const Turn&, const Burst&, ParsedBurst&, Egress&, SlowPath&, Accounting&);
     void (*stamp_v4)(const Stencil&, std::span<const Ip4>, rte_mbuf* const*);
     void (*stamp_v6)(const Stencil&, std::span<const Ip6>, rte_mbuf* const*);
+    void (*wrap)(std::span<const Wrapping>, rte_mbuf* const*);
 
     void stamp(const Stencil& stencil, std::span<const Ip4> members, rte_mbuf* const* buffers) const {
         stamp_v4(stencil, members, buffers);

@@ -4,47 +4,61 @@ import hashlib
 import select
 import socket
 import time
-from collections import namedtuple
+from collections.abc import Iterable
 from itertools import count
+from typing import Any, NamedTuple
 from xml.etree import ElementTree
+
+from .netns import Namespace
 
 SERVER = ("127.0.0.1", 5060)
 NAMESPACE = "urn:iops-forwarder:1"
-Message = namedtuple("Message", "start status headers body")
+Headers = dict[str, Any]
 numbers = count(1)
 
 
-def md5(*parts):
+class Message(NamedTuple):
+    start: str
+    status: int  # 0 for a request
+    headers: dict[str, str]
+    body: str
+
+
+def md5(*parts: str) -> str:
     return hashlib.md5(":".join(parts).encode()).hexdigest()
 
 
-def uri(name):
+def uri(name: str) -> str:
     return f"sip:{name}@iops.example"
 
 
-def discovery(name, address, extra="", service="mcptt"):
+def discovery(name: str, address: str, extra: str = "", service: str = "mcptt") -> str:
     user = f'<user service="{service}">{uri(name)}</user>'
     return f'<discovery xmlns="{NAMESPACE}">{user}<address>{address}</address>{extra}</discovery>'
 
 
-def items(message):
+def items(message: Message) -> dict[str, str]:
     """Each peer and group of a body, as its attributes and addresses, by the user part of its ID."""
     found = [each for each in ElementTree.fromstring(message.body) if each.get("id")]
     return {
-        each.attrib.pop("id")[4:].split("@")[0]: " ".join([*each.attrib.values(), *(child.text for child in each)])
+        each.attrib.pop("id")[4:].split("@")[0]: " ".join(
+            [*each.attrib.values(), *(child.text or "" for child in each)]
+        )
         for each in found
     }
 
 
 class Phone:
-    def __init__(self, host, name, address="127.0.0.1", port=0):
-        self.name, self.password, self.inbox, self.bodies = name, "secret-" + name, [], []
+    def __init__(self, host: Namespace, name: str, address: str = "127.0.0.1", port: int = 0) -> None:
+        self.name, self.password = name, "secret-" + name
+        self.inbox: list[Message] = []
+        self.bodies: list[str] = []
         self.socket = host.socket(socket.AF_INET)
         self.socket.setsockopt(socket.SOL_SOCKET, 33, 64 << 20)  # SO_RCVBUFFORCE
         self.socket.bind((address, port))
-        self.nonce, self.uses = None, 0
+        self.nonce, self.uses = "", 0
 
-    def compose(self, method, headers, body="", authorised=True):
+    def compose(self, method: str, headers: Headers, body: str = "", authorised: bool = True) -> bytes:
         number, here = next(numbers), "%s:%d" % self.socket.getsockname()
         fields = {
             "Via": f"SIP/2.0/UDP {here};branch=z9hG4bK{number}",
@@ -70,14 +84,14 @@ class Phone:
         ]
         return ("\r\n".join(lines) + "\r\n\r\n" + body).encode()
 
-    def _read(self, wait):
+    def _read(self, wait: float) -> Message | None:
         """The next response. Requests are answered, and go to the inbox."""
         if not select.select([self.socket], [], [], wait)[0]:
             return None
         head, _, body = self.socket.recv(65536).decode().partition("\r\n\r\n")
         start, *lines = head.split("\r\n")
         message = Message(
-            start, start.startswith("SIP") and int(start[8:11]), dict(line.split(": ", 1) for line in lines), body
+            start, int(start[8:11]) if start.startswith("SIP") else 0, dict(line.split(": ", 1) for line in lines), body
         )
         self.bodies += [body] if body else []
         if message.status:
@@ -85,24 +99,25 @@ class Phone:
         echoed = "".join(f"{key}: {message.headers[key]}\r\n" for key in ("Via", "From", "To", "Call-ID", "CSeq"))
         self.socket.sendto(f"SIP/2.0 200 OK\r\n{echoed}Content-Length: 0\r\n\r\n".encode(), SERVER)
         self.inbox.append(message)
+        return None
 
-    def response(self):
+    def response(self) -> Message:
         deadline = time.monotonic() + 20
         while not (message := self._read(1)):
             assert time.monotonic() < deadline
         return message
 
-    def exchange(self, data):
+    def exchange(self, data: bytes) -> Message:
         self.socket.sendto(data, SERVER)
         return self.response()
 
-    def next_request(self, seconds=10):
+    def next_request(self, seconds: float = 10) -> Message | None:
         deadline = time.monotonic() + seconds
         while not self.inbox and time.monotonic() < deadline:
             self._read(0.05)
         return self.inbox.pop(0) if self.inbox else None
 
-    def ask(self, method, headers=None, body=""):
+    def ask(self, method: str, headers: Headers | None = None, body: str = "") -> Message:
         challenge = self.exchange(self.compose(method, headers or {}, body, authorised=False))
         if challenge.status != 401:
             return challenge
@@ -110,14 +125,16 @@ class Phone:
         return self.exchange(self.compose(method, headers or {}, body))
 
     @staticmethod
-    def publishing(**headers):
+    def publishing(**headers: Any) -> Headers:
         usual = {"Event": "iops-discovery", "Content-Type": "application/vnd.iops-discovery+xml"}
         return {**usual, **{key.replace("_", "-"): value for key, value in headers.items()}}
 
-    def publish(self, body, **headers):
+    def publish(self, body: str, **headers: Any) -> Message:
         return self.ask("PUBLISH", self.publishing(**headers), body)
 
-    def subscribe(self, peers=(), groups=(), user=None, **headers):
+    def subscribe(
+        self, peers: Iterable[str] = (), groups: Iterable[str] = (), user: str = "", **headers: Any
+    ) -> Message:
         wanted = "".join(
             f"<{kind}>{uri(name)}</{kind}>" for kind, names in (("peer", peers), ("group", groups)) for name in names
         )

@@ -1,4 +1,4 @@
-#include "dataplane/ports/xdp.hpp"
+#include "dataplane/ports/xdp_program.hpp"
 
 #include <bpf/bpf.h>
 #include <linux/if_link.h>
@@ -30,7 +30,7 @@ XdpProgram::XdpProgram(const KernelLink& link, const std::vector<Prefix>& pools,
     const int program = object_.program_fd("iops_take");
     attachment_ = attach(program, link.index, XDP_FLAGS_DRV_MODE);
     if (!attachment_ && errno != EBUSY && errno != EEXIST) {
-        log::warning("{} has no native XDP ({}), so it runs in the slower generic mode", link.name, errno_text());
+        why_generic_ = errno_text();
         attachment_ = attach(program, link.index, XDP_FLAGS_SKB_MODE);
     }
     if (!attachment_ && (errno == EBUSY || errno == EEXIST)) {
@@ -57,6 +57,24 @@ void XdpProgram::follow(const Mac& mac, const Mac& vlan_mac, const std::vector<P
     if (own_addresses == own_addresses_) return;
     for (const Prefix& old : std::exchange(own_addresses_, own_addresses)) object_.unmark(old);
     for (const Prefix& own : own_addresses) object_.mark(own, IOPS_HOST);
+}
+
+Protection XdpProgram::protect(const Raised& raised) {
+    std::erase_if(raised_, [&](const auto& each) {
+        if (!raised.contains(each.first)) object_.erase("raised", each.first);
+        return !raised.contains(each.first);
+    });
+    static_assert(index(Priority::imminent_peril) == IOPS_PERIL && index(Priority::emergency) == IOPS_EMERGENCY);
+    for (const auto& [prefix, priority] : raised) {
+        const auto known = raised_.find(prefix);
+        // One place stays free, because a full trie refuses even to change a value.
+        if (known != raised_.end() ? known->second == priority : raised_.size() + 1 == IOPS_MAX_RAISED) continue;
+        object_.put("raised", prefix, static_cast<uint8_t>(priority));
+        raised_[prefix] = priority;
+    }
+    const size_t refused = raised.size() - raised_.size();
+    return {Protection::Kind::early_drop, raised_.size(), refused,
+            refused != 0 ? fmt::format("the limit is {} addresses", raised_.size()) : ""};
 }
 
 bool XdpProgram::is_attached() const {

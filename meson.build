@@ -40,7 +40,7 @@ install_subdir('docs', strip_directory: true, install_dir: get_option('datadir')
 iops_dataplane = executable(
   'iops-dataplane',
   dataplane_sources,
-  dependencies: [pipeline, dpdk_static, systemd, dependency('libxdp', include_type: 'system')],
+  dependencies: [pipeline, xdp_socket, dpdk_static, systemd],
   link_args: dataplane_link_args,
   override_options: plain_code,
   install: true,

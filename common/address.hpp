@@ -30,12 +30,12 @@ struct Ip6 {
     uint64_t high = 0;
     uint64_t low = 0;
 
+    [[nodiscard]] __uint128_t number() const {
+        return __uint128_t{__builtin_bswap64(high)} << 64U | __builtin_bswap64(low);
+    }
     [[nodiscard]] bool is_multicast() const { return (high & 0xffU) == 0xffU; }
     bool operator==(const Ip6&) const = default;
-    bool operator<(const Ip6& other) const {
-        return high != other.high ? __builtin_bswap64(high) < __builtin_bswap64(other.high)
-                                  : __builtin_bswap64(low) < __builtin_bswap64(other.low);
-    }
+    bool operator<(const Ip6& other) const { return number() < other.number(); }
 };
 
 enum class Family : uint8_t { v4, v6 };

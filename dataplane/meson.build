@@ -66,6 +66,13 @@ pipeline = declare_dependency(
   ),
 )
 
+# As optimised as the pipeline, but apart from it: libxdp's headers clash with libpcap's.
+xdp_socket_dependencies = [common, dpdk_headers, dependency('libxdp', include_type: 'system')]
+xdp_socket = declare_dependency(
+  dependencies: xdp_socket_dependencies,
+  link_with: static_library('xdp-socket', 'ports/xdp_socket.cpp', dependencies: xdp_socket_dependencies),
+)
+
 dataplane_sources = files(
   'daemon/explain.cpp',
   'daemon/forwarder.cpp',
@@ -91,6 +98,5 @@ dataplane_sources = files(
   'ports/tap.cpp',
   'ports/xdp_port.cpp',
   'ports/xdp_program.cpp',
-  'ports/xdp_socket.cpp',
 )
 dataplane_link_args = ['-Wl,--wrap=memif_free_regions,--wrap=poll,--wrap=send']

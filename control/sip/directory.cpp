@@ -3,6 +3,7 @@
 namespace iops::sip {
 
 Directory::Directory(const Registry& registry) : pools_(registry.config().pools) {
+    std::get<Map<User>>(entities_).reserve(registry.config().max_users);  // growing it would hold up an emergency
     for (const auto& [id, account] : registry.all<Account>()) apply(Change<Account>{nullptr, account});
     for (const auto& [id, user] : registry.all<User>()) apply(Change<User>{nullptr, user});
     for (const auto& [id, group] : registry.all<Group>()) apply(Change<Group>{nullptr, group});

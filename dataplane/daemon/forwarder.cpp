@@ -245,6 +245,7 @@ void Forwarder::route_bearers(Snapshot& snapshot) {
         snapshot.bearers.push_back(route);
         if (!obstacle.empty()) bearer_obstacles_[bearer.name] = obstacle;
     }
+    snapshot.index_bearers();
     bearer_lanes_ = std::move(lanes);
 }
 

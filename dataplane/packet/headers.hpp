@@ -4,7 +4,9 @@
 #include <netinet/in.h>
 #include <rte_mbuf.h>
 
+#include <algorithm>
 #include <cstring>
+#include <span>
 
 #include "common/address.hpp"
 
@@ -60,11 +62,19 @@ inline bool take_buffers(rte_mempool* pool, rte_mbuf** buffers, size_t count) {
     return rte_mempool_get_bulk(pool, reinterpret_cast<void**>(buffers), static_cast<unsigned>(count)) == 0;
 }
 
+inline bool is_one_unshared_buffer(const rte_mbuf* packet) {
+    return packet->nb_segs == 1 && rte_mbuf_refcnt_read(packet) == 1 && RTE_MBUF_DIRECT(packet);
+}
 /// As rte_pktmbuf_free, but it leaves the second cache line of a plain buffer alone.
 inline void free_packet(rte_mbuf* packet) {
-    if (packet->nb_segs != 1 || rte_mbuf_refcnt_read(packet) != 1 || !RTE_MBUF_DIRECT(packet)) [[unlikely]]
-        return rte_pktmbuf_free(packet);
-    rte_mempool_put(packet->pool, packet);
+    is_one_unshared_buffer(packet) ? rte_mempool_put(packet->pool, packet) : rte_pktmbuf_free(packet);
+}
+/// The same for one or more, from one pool.
+inline void free_packets(std::span<rte_mbuf*> packets) {
+    const auto count = static_cast<unsigned>(packets.size());
+    std::all_of(packets.begin(), packets.end(), is_one_unshared_buffer)
+        ? rte_mempool_put_bulk(packets[0]->pool, reinterpret_cast<void**>(packets.data()), count)
+        : rte_pktmbuf_free_bulk(packets.data(), count);
 }
 
 /// The two MAC addresses that a frame starts with.

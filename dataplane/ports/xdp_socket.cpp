@@ -14,6 +14,15 @@ constexpr unsigned data_at = mbuf_at + sizeof(rte_mbuf);
 /// The most that the kernel copies in one system call.
 constexpr unsigned frames_per_kick = 32;
 
+/// Takes the line from the core that received it in one step, where reading and then writing it would take two.
+void prefetch_to_write(const uint8_t* line) {
+#if defined(__x86_64__)
+    asm("prefetchw %0" : : "m"(*line));  // the compiler would not use it for our oldest CPUs, which ignore it
+#else
+    __builtin_prefetch(line, 1);
+#endif
+}
+
 }  // namespace
 
 XdpMemory::XdpMemory(const BufferPool& pool) {
@@ -70,7 +79,9 @@ unsigned XdpSocket::receive(std::span<rte_mbuf*> frames) {
     const unsigned count = xsk_ring_cons__peek(&receive_, static_cast<uint32_t>(frames.size()), &at);
     for (rte_mbuf*& frame : frames.first(count)) {
         const xdp_desc& arrived = *xsk_ring_cons__rx_desc(&receive_, at++);
-        __builtin_prefetch(base_ + xsk_umem__add_offset_to_addr(arrived.addr));
+        const uint8_t* bytes = base_ + xsk_umem__add_offset_to_addr(arrived.addr);
+        prefetch_to_write(bytes);
+        __builtin_prefetch(bytes + RTE_CACHE_LINE_SIZE);
         frame = buffer_at(arrived.addr);
         start_frame(frame, arrived.len);
         frame->data_off = static_cast<uint16_t>(xsk_umem__extract_offset(arrived.addr) - data_at);

@@ -76,7 +76,8 @@ struct Snapshot {
     Pools pools;
     std::array<PortState, port_count> ports;
     PortId bearer_port = PortId::sgi;
-    std::vector<BearerRoute> bearers;  ///< sorted by id
+    std::vector<BearerRoute> bearers;           ///< sorted by id
+    std::array<uint16_t, 4096> bearer_hints{};  ///< where in `bearers` to look first
     std::array<uint64_t, max_lanes> lane_rates{};
     std::shared_ptr<std::array<Shaper, max_lanes>> shapers = std::make_shared<std::array<Shaper, max_lanes>>();
     std::vector<std::shared_ptr<TableView>> tables;  ///< one for each worker
@@ -91,13 +92,19 @@ struct Snapshot {
     [[nodiscard]] uint64_t lanes_of(PortId id) const {
         return uint64_t{1} << index(id) | (id == bearer_port ? ~uint64_t{0} << port_count : 0);
     }
-    [[nodiscard]] const BearerRoute* route(table::BearerId id) const {
-        if (bearers.empty()) return nullptr;
-        const BearerRoute* first = bearers.data();
-        for (size_t length = bearers.size(); length > 1; length -= length / 2)
-            first += first[length / 2].id <= id ? length / 2 : 0;  // no branch, since any bearer may come next
-        return first->id == id ? first : nullptr;
+    /// Call it once `bearers` is complete.
+    void index_bearers() {
+        for (size_t at = 0; at < bearers.size(); at++)
+            bearer_hints[hint_for(bearers[at].id)] = static_cast<uint16_t>(at);
     }
+    [[nodiscard]] const BearerRoute* route(table::BearerId id) const {
+        if (const size_t hint = bearer_hints[hint_for(id)]; hint < bearers.size() && bearers[hint].id == id) [[likely]]
+            return &bearers[hint];
+        const auto found = std::partition_point(bearers.begin(), bearers.end(),
+                                                [id](const BearerRoute& route) { return route.id < id; });
+        return found != bearers.end() && found->id == id ? &*found : nullptr;
+    }
+    static size_t hint_for(table::BearerId id) { return static_cast<uint32_t>(id) * table::golden32 >> 20U; }
     [[nodiscard]] Mark mark(Priority priority) const { return Mark::of(tuning.classes[index(priority)].dscp); }
 };
 

@@ -42,6 +42,11 @@ struct TxBuffer {
         *end() = frame;
         extend(1, arrived);
     }
+    void add_copies(std::span<rte_mbuf* const> copies, const Nanos* flows) {
+        std::ranges::copy(copies, end());
+        std::copy_n(flows, copies.size(), arrivals.data() + size);
+        size += static_cast<unsigned>(copies.size());
+    }
     void clear() { size = packets = captured = 0; }
 
     /// Keeps, in order, the frames for which `keep(position)` is true.

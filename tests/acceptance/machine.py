@@ -1,4 +1,4 @@
-"""Debian 12 under QEMU, with its own kernel and systemd, and no network.
+"""Debian 12 under QEMU, with its own kernel and systemd, and no way out to any network.
 
     python3 machine.py FOLDER PACKAGE    makes the machine's disk, unless the folder has one for the same dependencies
 """
@@ -11,7 +11,9 @@ import sys
 import tempfile
 from pathlib import Path
 
-BASE = "linux-image-amd64 systemd-sysv udev dbus kmod procps sudo iproute2 socat"
+BASE = "linux-image-amd64 systemd-sysv udev dbus kmod procps sudo iproute2 socat driverctl"
+# Two NICs with a cable between them, and to nothing else: the core's, and one for DPDK.
+NICS = ("virtio-net-pci,addr=10", "e1000,addr=11")
 
 # Runs each script that comes over the serial port, and answers with its status and output. Both end with a NUL.
 AGENT = """#!/bin/bash
@@ -79,7 +81,7 @@ def make_disk(folder, package):
 class Machine:
     """It leaves the disk as it was. `files` appear in the home of the user fieldwork."""
 
-    def __init__(self, disk_folder, folder, files):
+    def __init__(self, disk_folder, folder, files, nics=NICS):
         self.console = folder / "console.log"
         parcel = folder / "parcel.tar"
         subprocess.run(
@@ -90,9 +92,19 @@ class Machine:
         self.process = subprocess.Popen(
             [
                 *"qemu-system-x86_64 -nodefaults -display none -nic none -smp 2 -m 2G".split(),
-                *"-machine q35,sata=off,smbus=off -cpu Nehalem".split(),
+                *"-machine q35,sata=off,smbus=off -cpu Nehalem -device intel-iommu,intremap=on".split(),
+                *(
+                    word
+                    for n, nic in enumerate(nics)
+                    for word in ("-netdev", f"hubport,id=n{n},hubid=0", "-device", f"{nic},netdev=n{n},romfile=")
+                ),
                 *("-kernel", disk_folder / "vmlinuz", "-initrd", disk_folder / "initrd.img"),
-                *("-append", "root=/dev/vda rw console=ttyS0 quiet mitigations=off", "-serial", f"file:{self.console}"),
+                *(
+                    "-append",
+                    "root=/dev/vda rw console=ttyS0 quiet mitigations=off intel_iommu=on iommu=pt",
+                    "-serial",
+                    f"file:{self.console}",
+                ),
                 *("-drive", f"file={disk_folder / 'disk'},format=raw,if=virtio,snapshot=on"),
                 *("-drive", f"file={parcel},format=raw,if=virtio,readonly=on"),
                 *("-device", "virtio-serial", "-chardev", f"socket,id=test,fd={theirs.fileno()}"),

@@ -224,12 +224,12 @@ def test_a_store_outside_the_sandbox_needs_the_drop_in_that_is_named(machine, fo
     )
 
 
-def without_bmsc(network):
-    return [line for line in network.splitlines() if "to-bmsc" not in line and "fe80::" not in line]
+def without_our_links(network):
+    return [line for line in network.splitlines() if not re.search("to-bmsc|fe80::|enp0s|eth1", line)]
 
 
 def assert_host_is_as_it_was(machine):
-    assert without_bmsc(machine.run(NETWORK)) == without_bmsc(machine.untouched)
+    assert without_our_links(machine.run(NETWORK)) == without_our_links(machine.untouched)
 
 
 def test_stopping_leaves_the_host_as_it_was(machine):
@@ -239,24 +239,10 @@ def test_stopping_leaves_the_host_as_it_was(machine):
     assert_host_is_as_it_was(machine)
 
 
-@pytest.mark.parametrize("port", ["interface", "device"])
-def test_the_forwarder_on_the_next_host(machine, port):
-    """The next host is a network namespace, in which the two units run."""
-    config = blocks("On the next host", "toml")[0]
-    if port == "device":
-        device = 'device = "net_af_packet0,iface=eth1"\naddresses = ["10.200.0.2/24"]\nhost_tap = "iops0"'
-        config = config.replace('interface = "eth1"', device)
+def run_on_the_next_host(machine, config, address):
+    """The next host is a network namespace, in which the two units run. The core's end of the link is eth1."""
     machine.run(
-        f"""systemctl stop bob; systemctl reset-failed; systemctl stop {UNITS}
-        if [ ! -e /run/netns/next ]; then
-            ip netns add next
-            ip link add eth1 type veth peer name eth1 netns next
-            ip address add 10.200.0.1/24 dev eth1; ip link set eth1 up; ethtool -K eth1 tx off
-            ip -n next link set eth1 up; ip -n next link set lo up
-        fi
-        ip -n next address flush eth1
-        {"ip -n next address add 10.200.0.2/24 dev eth1" if port == "interface" else "ip -n next link set eth1 arp off"}
-        {"" if port == "interface" else "ip netns exec next sysctl -q net.ipv4.conf.eth1.rp_filter=1"}
+        f"""ip address add 10.200.0.1/24 dev eth1; ip link set eth1 up; ethtool -K eth1 tx off
         for unit in {UNITS}; do
             mkdir -p /run/systemd/system/$unit.service.d
             echo '[Service]\nNetworkNamespacePath=/run/netns/next' >/run/systemd/system/$unit.service.d/a.conf
@@ -264,7 +250,7 @@ def test_the_forwarder_on_the_next_host(machine, port):
         echo {shlex.quote(config)} >/etc/iops/iops.toml
         systemctl daemon-reload; systemctl start {UNITS}"""
     )
-    route = re.search("`(ip route add .*?)`", PAGE)[1]
+    route = re.search("`(ip route add .*?)`", PAGE)[1].replace("eth1", address)
     assert route in machine.attempt("ip netns exec next iopsctl doctor")[1]
     machine.run(f"ip netns exec next {route}")
     follow(machine, "On the next host")
@@ -276,6 +262,30 @@ def test_the_forwarder_on_the_next_host(machine, port):
     assert "answered 100 of 100" in said
 
 
+def test_the_forwarder_on_the_next_host(machine):
+    machine.run(
+        f"""systemctl stop bob; systemctl reset-failed; systemctl stop {UNITS}
+        ip netns add next
+        ip link add eth1 type veth peer name eth1 netns next
+        ip -n next link set eth1 up; ip -n next link set lo up; ip -n next address add 10.200.0.2/24 dev eth1"""
+    )
+    run_on_the_next_host(machine, blocks("On the next host", "toml")[0], "eth1")
+    assert "XDP keeps room in the ring" in machine.run("iopsctl status")
+    machine.run(f"systemctl stop bob; systemctl reset-failed; systemctl stop {UNITS}; ip link delete eth1")
+
+
+def test_a_nic_that_dpdk_owns(machine):
+    def ours(text):
+        return text.replace("0000:3b:00.0", "0000:00:11.0").replace("[2, 3]", "[1]")
+
+    as_user(machine, ours(blocks("On a NIC that DPDK owns")[0]).replace("sudo apt install -y driverctl", ""))
+    machine.run("ip link set enp0s16 name eth1")
+    run_on_the_next_host(machine, ours(blocks("On a NIC that DPDK owns", "toml")[0]), "iops0")
+    shown = machine.run("iopsctl status")
+    assert "net_e1000_em cannot steer packets by address" in shown, shown
+    assert machine.run("systemctl show --value -p NRestarts iops-dataplane") == "0"
+
+
 def test_removing_and_purging(machine):
     remove, purge = blocks("Upgrading and removing")
     machine.run("echo '[sgi]\ninterface = \"byhand\"' >/run/by-hand.toml; ip tuntap add tun7 mode tun")
@@ -285,7 +295,7 @@ def test_removing_and_purging(machine):
     as_user(machine, remove)
     assert machine.attempt("pgrep '^iops(ctl|-control|-dataplane)'")[0] == 1
     assert "clsact" not in machine.run("tc qdisc")
-    machine.run("ip link delete tun7; ip link delete eth1; ls /var/lib/iops/state.db")
+    machine.run("ip link delete tun7; ls /var/lib/iops/state.db")
     assert_host_is_as_it_was(machine)
     as_user(machine, purge)
     assert (

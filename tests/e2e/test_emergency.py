@@ -45,7 +45,7 @@ def test_a_stopped_worker_loses_nothing_from_to_or_in_the_group_of_a_raised_user
     pools = {"ue_pools": ["10.45.0.0/16", "fd00:45::/48"], "application_pools": ["10.145.0.0/16", "fd00:145::/48"]}
     forwarder = on_core_host(pools, max_age={"normal": "off"})
     forwarder.batch(*TUN_CREW, *(f"user add {each} --address {each}" for each in (DAVE, ERIN)))
-    tun.wait_for_calls()
+    forwarder.wait_until_ready()
     other6 = "fd00:45:0:2::77"
     calls = [
         (ALICE, BOB),
@@ -87,8 +87,9 @@ def test_a_bearer_link_that_takes_nothing_holds_up_no_call(veth, new_host, port)
     rig, switch = veth(start=False, tables={"mb2u": mb2u}), new_host()
     connect(rig.box, "mb2u", switch, "in")
     rig.box.add_addresses("mb2u", "10.201.0.2/24")
-    switch.ip("link add out type veth peer name far", "link add bridge type bridge")
-    switch.ip(*(f"link set {each} master bridge up" for each in ("in", "out")), "link set far up", "link set bridge up")
+    switch.ip("link add out type veth peer name far", "link set far up", "link set out up")
+    switch.run(*"tc qdisc add dev in ingress".split())
+    switch.run(*"tc filter add dev in ingress u32 match u32 0 0 action mirred egress redirect dev out".split())
     switch.run(*"tc qdisc add dev out root tbf rate 1kbit burst 2000 limit 10000000".split())
     rig.forwarder.start().batch(
         *CREW,
@@ -117,6 +118,8 @@ def test_a_full_disk_never_refuses_an_emergency(memif, folder):
         rig = memif(sip={"listen": ["127.0.0.1:5060"]})
         forwarder, phone = rig.forwarder, Phone(rig.forwarder.host, "dave")
         forwarder.ctl(f"account add dave --password-stdin --service-id {uri('dave')} --allow-priority", "secret-dave")
+        forwarder.stop("control")  # which empties the store's log, so that every change needs more room
+        forwarder.start("control")
         with pytest.raises(OSError):
             (folder / "state/filler").write_bytes(bytes(1 << 20))
 

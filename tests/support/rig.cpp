@@ -155,6 +155,7 @@ void Rig::add_group(const Ip& address, const Ip& first_member, unsigned size) {
 void Rig::change_snapshot(const std::function<void(Snapshot&)>& change) {
     auto next = std::make_unique<Snapshot>(*snapshot_);
     change(*next);
+    next->index_bearers();
     for (const auto& each : pipelines_) each->configure(*next);
     snapshot_ = std::move(next);
 }

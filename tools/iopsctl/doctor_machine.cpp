@@ -81,8 +81,7 @@ void Doctor::check_disk() {
 void Doctor::check_pci(const std::string& configured) {
     const fs::path device = pci_folder(configured);
     const std::string address = device.filename();
-    if (!fs::exists(device))
-        return problem("driver", "there is no PCI device " + address, "dpdk-devbind.py --status-dev net");
+    if (!fs::exists(device)) return problem("driver", "there is no PCI device " + address, "lspci -D | grep Ethernet");
     const std::string driver = pci_driver(address);
     if (driver.starts_with("mlx")) return good("driver", address + " stays with " + driver + ", as DPDK wants");
     const bool uses_uio = is_uio(driver);
@@ -91,7 +90,7 @@ void Doctor::check_pci(const std::string& configured) {
     } else {
         problem("driver",
                 address + " is bound to " + (driver.empty() ? "no driver" : driver) + ", so DPDK cannot use it",
-                "modprobe vfio-pci && dpdk-devbind.py --bind=vfio-pci " + address);
+                "apt install driverctl && driverctl set-override " + address + " vfio-pci");
     }
     if (needs_ice_package(device)) {
         problem("driver", address + " is an E800 NIC, which DPDK cannot start without its package of packet types",
@@ -100,7 +99,7 @@ void Doctor::check_pci(const std::string& configured) {
     if (uses_uio && has_iommu()) {
         advice("iommu",
                "it is on, but " + driver + " does not use it, so the data plane must run as root, with iommu=pt",
-               "modprobe vfio-pci && dpdk-devbind.py --bind=vfio-pci " + address);
+               "apt install driverctl && driverctl set-override " + address + " vfio-pci");
     } else if (has_iommu()) {
         good("iommu", "it is on");
     } else {

@@ -45,7 +45,10 @@ public:
     /// False when there is no buffer for that now. Control prepares the messages, and the workers time them.
     bool map_before(const Turn& turn, const rte_mbuf* packet, const table::Group& group, const BearerRoute& route,
                     Priority priority) {
-        return is_mapped(turn, group, route, priority) || map(turn, packet, group, route, priority);
+        Mapping* mapping = standing_mapping(turn, group, route, priority);
+        if (mapping == nullptr) return map(turn, packet, group, route, priority);
+        if (mapping != &unneeded_) mappings_->note_packet(*mapping, turn.now);
+        return true;
     }
     /// Repeats the Maps of the calls that go on, and unmaps those that have ended.
     void repeat_maps(const Turn& turn);
@@ -67,15 +70,17 @@ private:
     template <class Address>
     unsigned send_plain(const Turn& turn, std::span<const uint8_t> packet, TransportChecksum checksum,
                         const Tunnel& way, Priority priority);
-    /// Also notes that the call goes on.
-    bool is_mapped(const Turn& turn, const table::Group& group, const BearerRoute& route, Priority priority) {
+    /// The call's mapping, if the listeners have the Map that a packet of this class needs. `unneeded_` if it needs
+    /// none.
+    Mapping* standing_mapping(const Turn& turn, const table::Group& group, const BearerRoute& route,
+                              Priority priority) {
         const table::Notice* notice = group.notice(route.id);
-        if (notice == nullptr || turn.snapshot.tuning.map_repeat == 0) return true;
+        if (notice == nullptr || turn.snapshot.tuning.map_repeat == 0) return &unneeded_;
         Mapping* mapping = mappings_->find(group.tag, route.id);
-        if (mapping == nullptr) return false;
-        mappings_->note_packet(*mapping, turn.now);
         // A packet of a higher class could overtake the Map that was sent in a lower one.
-        return mapping->digest == notice->digest && mapping->priority >= priority && mapping->sent_to == route.to;
+        const bool stands = mapping != nullptr && mapping->digest == notice->digest && mapping->priority >= priority &&
+                            mapping->sent_to == route.to;
+        return stands ? mapping : nullptr;
     }
     bool map(const Turn& turn, const rte_mbuf* packet, const table::Group& group, const BearerRoute& route,
              Priority priority);
@@ -88,6 +93,7 @@ private:
     Egress& egress_;
     Accounting& accounting_;
     Mappings* mappings_ = nullptr;
+    Mapping unneeded_;
     std::vector<TunnelHeader> headers_;  ///< in the order of the snapshot's bearers
     uint32_t fragment_id_;
     alignas(64) std::array<uint8_t, max_mtu + 256> stencil_frame_{};  ///< copying may read past the frame's end

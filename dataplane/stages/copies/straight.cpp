@@ -2,6 +2,12 @@
 #include "dataplane/stages/copies/copier.hpp"
 
 namespace iops {
+namespace {
+
+template <class T>
+using Each = std::array<T, StraightCopies::capacity>;
+
+}  // namespace
 
 void Copier::use(const Snapshot& snapshot, TableView& table) {
     mappings_ = &table.mappings;
@@ -17,34 +23,60 @@ void Copier::use(const Snapshot& snapshot, TableView& table) {
 void Copier::send_straight(const Turn& turn, const Burst& burst) {
     const std::span copies(egress_.straight.copies.data(), std::exchange(egress_.straight.count, 0));
     const PortId port = turn.snapshot.bearer_port;
+    const auto is_last_of_packet = [&](size_t i) {
+        return i + 1 == copies.size() || copies[i + 1].packet != copies[i].packet;
+    };
     PortIo* io = turn.snapshot.port(port).io.get();
-    std::array<rte_mbuf*, StraightCopies::capacity> buffers;
-    std::array<rte_mbuf*, StraightCopies::capacity> packets;
-    std::array<Wrapping, StraightCopies::capacity> wrappings;
     const bool is_up = io != nullptr && io->is_up();
-    const bool has_buffers = is_up && take_buffers(io->pool(), buffers.data(), copies.size());
-    const bool saw_a_raise = burst.saw_a_raise(turn);
-    unsigned packet_count = 0;
+    Each<rte_mbuf*> buffers;
+    if (!is_up || !take_buffers(io->pool(), buffers.data(), copies.size())) [[unlikely]] {
+        for (size_t i = 0; i < copies.size(); i++) {
+            if (is_last_of_packet(i))
+                accounting_.drop(turn, copies[i].packet, is_up ? Drop::queue_full : Drop::link_down,
+                                 copies[i].group->priority);
+        }
+        return;
+    }
+
+    // Looking up and writing are separate loops, so that the lookups' cache misses overlap with no store among them.
+    Each<Wrapping> wrappings;
+    Each<Mapping*> mappings;
+    Each<Nanos> flows;
+    Each<table::Tag> groups;
+    const Priority first_class = copies.front().group->priority;
+    bool is_plain = !burst.saw_a_raise(turn);
     for (size_t i = 0; i < copies.size(); i++) {
         const auto [packet, group, route] = copies[i];
-        const bool is_last = i + 1 == copies.size() || copies[i + 1].packet != packet;
-        if (!has_buffers) [[unlikely]] {
-            if (is_last) accounting_.drop(turn, packet, is_up ? Drop::queue_full : Drop::link_down, group->priority);
-            continue;
-        }
-        if (saw_a_raise) egress_.promote_frames(group->priority, port, packet);
-        map_before(turn, packet, *group, *route, group->priority);  // one that finds no buffer is sent with the next
         const uint8_t* ip = ip_of(packet);
         wrappings[i] = {&header_for(turn, *route), ip, static_cast<uint16_t>(ip_bytes(packet)),
                         static_cast<uint16_t>(next_id(turn)), turn.snapshot.mark(group->priority)};
-        egress_.tx_buffer(port, group->priority).add(buffers[i], TxBuffer::copy_of(ip));
-        accounting_.of_group(group->tag).out += 1;
-        packets[packet_count] = packet;
-        packet_count += is_last ? 1 : 0;
+        mappings[i] = standing_mapping(turn, *group, *route, group->priority);
+        flows[i] = TxBuffer::copy_of(ip);
+        groups[i] = group->tag;
+        is_plain = is_plain && mappings[i] != nullptr && group->priority == first_class;
     }
-    if (!has_buffers) return;
     simd_.wrap({wrappings.data(), copies.size()}, buffers.data());
-    std::ranges::for_each(std::span(packets.data(), packet_count), free_packet);
+    if (is_plain) [[likely]] {
+        egress_.tx_buffer(port, first_class).add_copies({buffers.data(), copies.size()}, flows.data());
+        for (Mapping* mapping : std::span(mappings.data(), copies.size())) {
+            if (mapping != &unneeded_) mappings_->note_packet(*mapping, turn.now);
+        }
+    } else {
+        for (size_t i = 0; i < copies.size(); i++) {
+            const auto [packet, group, route] = copies[i];
+            if (burst.saw_a_raise(turn)) egress_.promote_frames(group->priority, port, packet);
+            map_before(turn, packet, *group, *route, group->priority);  // one that finds no buffer goes with the next
+            egress_.tx_buffer(port, group->priority).add(buffers[i], flows[i]);
+        }
+    }
+
+    Each<rte_mbuf*> packets;
+    size_t packet_count = 0;
+    for (size_t i = 0; i < copies.size(); i++) {
+        accounting_.of_group(groups[i]).out += 1;
+        if (is_last_of_packet(i)) packets[packet_count++] = copies[i].packet;
+    }
+    free_packets({packets.data(), packet_count});
     accounting_.counters.bearer_copies += copies.size();
     accounting_.counters.forwarded += packet_count;
     accounting_.timer.finished(Stage::replicate);

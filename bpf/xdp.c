@@ -55,14 +55,20 @@ static __always_inline int is_for_us(const struct link_header* link, const struc
 
 // `classes` has the sender's and the receiver's, or-ed.
 static __always_inline int sheds(struct iops_ring_state* ring, __s64 waiting, __u8 classes) {
-    if (classes & IOPS_EMERGENCY) {
-        if (waiting < IOPS_EMERGENCY_ROOM) return 0;
+    const int is_emergency = (classes & IOPS_EMERGENCY) != 0;
+    const int is_peril = !is_emergency && (classes & IOPS_PERIL);
+    if ((is_emergency && waiting < IOPS_EMERGENCY_ROOM) || (is_peril && waiting < IOPS_PERIL_ROOM)) return 0;
+    // Linux 6.1 lets a program without CAP_PERFMON add only one constant to a pointer at each place. The barriers
+    // keep the compiler from merging these three into one addition.
+    if (is_emergency) {
         __sync_fetch_and_add(&ring->shed[IOPS_EMERGENCY], 1);
-    } else if (classes & IOPS_PERIL) {
-        if (waiting < IOPS_PERIL_ROOM) return 0;
+        asm volatile("# emergency" ::: "memory");
+    } else if (is_peril) {
         __sync_fetch_and_add(&ring->shed[IOPS_PERIL], 1);
+        asm volatile("# peril" ::: "memory");
     } else {
         __sync_fetch_and_add(&ring->shed[IOPS_NORMAL], 1);
+        asm volatile("# normal" ::: "memory");
     }
     return 1;
 }

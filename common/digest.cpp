@@ -12,24 +12,33 @@
 namespace iops {
 namespace {
 
-std::string md5(std::string_view text) {
-    static const EVP_MD* const algorithm = EVP_MD_fetch(nullptr, "MD5", nullptr);
-    std::array<uint8_t, 16> sum{};
-    if (EVP_Digest(text.data(), text.size(), sum.data(), nullptr, algorithm, nullptr) != 1)
-        throw Error(Fault::internal, "OpenSSL has no MD5");
-    return to_hex(sum);
+std::string hash_with(DigestAlgorithm algorithm, std::string_view text) {
+    static const std::array<const EVP_MD*, 2> fetched{EVP_MD_fetch(nullptr, "MD5", nullptr),
+                                                      EVP_MD_fetch(nullptr, "SHA256", nullptr)};
+    std::array<uint8_t, 32> sum{};
+    unsigned size = 0;
+    if (EVP_Digest(text.data(), text.size(), sum.data(), &size, fetched[static_cast<size_t>(algorithm)], nullptr) != 1)
+        throw Error(Fault::internal, "OpenSSL has no {}", digest_names[static_cast<size_t>(algorithm)]);
+    return to_hex({sum.data(), size});
 }
 
 }  // namespace
 
-std::string digest_ha1(std::string_view user, std::string_view realm, std::string_view password) {
-    return md5(fmt::format("{}:{}:{}", user, realm, password));
+std::optional<DigestAlgorithm> find_digest_algorithm(std::string_view name) {
+    if (name.empty() || lower(name) == "md5") return DigestAlgorithm::md5;
+    return lower(name) == "sha-256" ? std::optional(DigestAlgorithm::sha256) : std::nullopt;
+}
+
+std::string digest_ha1(std::string_view user, std::string_view realm, std::string_view password,
+                       DigestAlgorithm algorithm) {
+    return hash_with(algorithm, fmt::format("{}:{}:{}", user, realm, password));
 }
 
 std::string digest_response(std::string_view ha1, const DigestInput& input) {
     const std::string protection =
         input.count.empty() ? "" : fmt::format("{}:{}:auth:", input.count, input.client_nonce);
-    return md5(fmt::format("{}:{}:{}{}", ha1, input.nonce, protection, md5(input.method + ":" + input.uri)));
+    const std::string ha2 = hash_with(input.algorithm, input.method + ":" + input.uri);
+    return hash_with(input.algorithm, fmt::format("{}:{}:{}{}", ha1, input.nonce, protection, ha2));
 }
 
 std::string random_hex(size_t bytes) {

@@ -194,6 +194,11 @@ void read_sip(Section section, SipConfig& sip) {
                    [&](uint64_t n) { sip.max_expires = static_cast<uint32_t>(n); });
     section.number("max_backlog", 1, 100'000, [&](uint64_t n) { sip.max_backlog = static_cast<uint32_t>(n); });
     section.flag("learn_groups", sip.learn_groups);
+    if (section.has("digests")) sip.digests.clear();
+    section.texts("digests", digest_names.size(), [&](const auto& text) {
+        sip.digests.push_back(parse_choice<DigestAlgorithm>(text, digest_names, "a digest algorithm"));
+    });
+    if (sip.digests.empty()) throw section.error("digests", "name MD5, SHA-256 or both");
     section.refuse_unknown_keys();
     if (!sip.tls_listen.empty() && sip.tls_dir.empty())
         throw section.error("tls_listen", "needs tls_dir, the folder that holds agent.pem");

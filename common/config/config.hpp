@@ -8,6 +8,7 @@
 #include "common/address.hpp"
 #include "common/config/bearers.hpp"
 #include "common/config/tuning.hpp"
+#include "common/digest.hpp"
 
 namespace iops {
 
@@ -58,6 +59,7 @@ struct SipConfig {
     uint32_t max_expires = 300;
     uint32_t max_backlog = 4096;
     bool learn_groups = true;
+    std::vector<DigestAlgorithm> digests{DigestAlgorithm::md5, DigestAlgorithm::sha256};  ///< in the order offered
 
     [[nodiscard]] bool is_on() const { return !listen.empty() || !tls_listen.empty(); }
 };

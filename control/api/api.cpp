@@ -115,8 +115,9 @@ void put_row(Registry& registry, const Rows::Row& row) {
     if (const auto* account = std::get_if<Account>(&row.entity)) return registry.put(*account);
     User user = std::get<User>(row.entity);
     // A roster that says nothing of priority ends no emergency.
-    if (!row.gives_priority && registry.raised().contains(user.id))
-        user.priority = registry.get<User>(user.id).priority;
+    if (const Ref<User> known =
+            row.gives_priority || registry.raised().empty() ? nullptr : registry.find<User>(user.id))
+        user.priority = known->priority;
     registry.put_keeping_bearers(std::move(user));
 }
 

@@ -14,10 +14,16 @@ Priority priority_of(const Ref<User>& user) {
     return user ? user->priority : Priority::normal;
 }
 
+std::string lost_addresses(const Change<User>& change) {
+    std::vector<Ip> lost = change.before->addresses;
+    std::erase_if(lost, [&](const Ip& each) { return change.after && has(change.after->addresses, each); });
+    return join(texts_of(lost), ", ");
+}
+
 void add_events(const Change<User>& change, std::vector<Json>& events) {
     const User& user = change.subject();
     if (!change.before || !change.after || change.before->addresses != change.after->addresses) {
-        const char* what = change.after ? "discovered" : change.expired ? "expired" : "removed";
+        const char* what = change.after ? "discovered" : change.departure == Departure::expired ? "expired" : "removed";
         events.push_back({{"event", what}, {"user", user.id}, {"addresses", texts_of(user.addresses)}});
     }
     if (priority_of(change.before) != priority_of(change.after)) {
@@ -68,6 +74,10 @@ void Events::on_commit(const std::vector<AnyChange>& changes) {
         if (priority_of(change->before) != priority_of(change->after)) {
             log::info("priority of {}: {} -> {}{}", change->subject().id, name(priority_of(change->before)),
                       name(priority_of(change->after)), change->after ? "" : " (no longer discovered)");
+        }
+        if (change->departure == Departure::evicted) {
+            log::info("{} is evicted from {}, which the core has given to another handset{}", change->subject().id,
+                      lost_addresses(*change), change->after ? "" : "; it is no longer discovered");
         }
         if (!wanted_) continue;
         if (events.size() < most_events_per_commit) {

@@ -40,6 +40,8 @@ Json describe(const Registry& /*registry*/, const Bearer& bearer) {
 Json describe(const Registry& /*registry*/, const Account& account) {
     Json record = to_record(account);
     record.erase("ha1");
+    record.erase("ha1_sha256");
+    record["softphone"] = account.is_softphone;
     return record;
 }
 

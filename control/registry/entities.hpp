@@ -11,6 +11,7 @@
 #include "common/address.hpp"
 #include "common/clock.hpp"
 #include "common/config/bearers.hpp"
+#include "control/registry/spellings.hpp"
 
 namespace iops {
 
@@ -48,8 +49,17 @@ struct Discovery {
     uint32_t periodicity = 0;              ///< seconds
     std::string tag;                       ///< names this state, for a request that only renews it
     std::string contact;                   ///< where the protocol that it used can reach it
+    std::string target{};                  ///< how to name the handset, if that is a proxy or it is a softphone
+    std::vector<std::string> path{};       ///< and the hops that lead on from there
+    bool is_softphone = false;             ///< it only registered, and understands nothing that we send
 
     bool operator==(const Discovery&) const = default;
+};
+
+/// Another account has claimed some of a user's addresses.
+struct Contest {
+    std::vector<Ip> addresses;
+    Nanos until = 0;  ///< it loses them unless it renews before this
 };
 
 /// A discovered user (TS 23.180 10.2.3).
@@ -62,6 +72,10 @@ struct User : Entity {
     Nanos deadline = 0;                          ///< not stored: after a restart the lifetime begins again
     Nanos overlap_until = 0;                     ///< not stored: until then it gets unicast whatever it listens to
     std::shared_ptr<const Discovery> discovery;  ///< null: an operator added the user
+    std::shared_ptr<const User> added;           ///< as an operator added it, before it published. That comes back.
+    std::shared_ptr<const Contest> contest;      ///< not stored
+    /// Not stored: with `Discovery::tag`, it names the latest renewal. Nothing after a restart, when any will do.
+    std::optional<uint32_t> renewal;
 
     [[nodiscard]] Service service() const { return discovery ? discovery->service : Service::any; }
 };
@@ -69,7 +83,8 @@ struct User : Entity {
 /// Whether a discovered user's handset has moved or restarted, and so knows nothing of bearers.
 inline bool has_moved(const User& before, const User& after) {
     return before.discovery && after.discovery &&
-           (before.discovery->contact != after.discovery->contact || before.addresses != after.addresses);
+           (before.discovery->contact != after.discovery->contact ||
+            before.discovery->target != after.discovery->target || before.addresses != after.addresses);
 }
 
 enum class Delivery : uint8_t { automatic, unicast, bearer, both };
@@ -86,12 +101,22 @@ struct Group : Entity {
 /// An IOPS MC ID, with the authorisations of TS 23.180 A.3.
 struct Account : Entity {
     std::string realm;
-    std::string ha1;  ///< the digest of name, realm and password (RFC 2617 3.2.2.2)
+    std::string ha1;         ///< the digest of name, realm and password (RFC 2617 3.2.2.2)
+    std::string ha1_sha256;  ///< empty if the password was set before we had that
     std::map<std::string, Service> service_ids;
     std::vector<std::string> groups;  ///< none: any
     bool allow_service = true;
     bool allow_sharing = true;
     bool allow_priority = false;
+    bool is_softphone = false;  ///< a REGISTER discovers its user, and it may call by INVITE
+
+    /// The service of that ID, if it is one of the account's.
+    [[nodiscard]] std::optional<Service> service_of(std::string_view service_id) const {
+        const auto found =
+            std::ranges::find_if(service_ids, [&](const auto& each) { return same_id(each.first, service_id); });
+        return found != service_ids.end() ? std::optional(found->second) : std::nullopt;
+    }
+    [[nodiscard]] bool may_join(std::string_view group) const { return groups.empty() || has_id(groups, group); }
 };
 
 /// The source and the group of a 5G session that takes plain IP multicast.

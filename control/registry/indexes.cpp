@@ -6,11 +6,9 @@ namespace iops {
 template <class T>
 void Registry::replace(T entity, bool transient) {
     Ref<T> before = find<T>(entity.id);
+    if (before) entity.id = before->id;
     if (entity.row == 0) entity.row = before ? before->row : next_row_++;
-    if constexpr (std::is_same_v<T, User>) {
-        if (entity.lifetime != 0 && entity.deadline == 0) entity.deadline = now_ + entity.lifetime;
-    }
-    apply<T>({std::move(before), std::make_shared<const T>(std::move(entity)), false, transient});
+    apply<T>({std::move(before), with_deadline(std::move(entity)), {}, transient});
 }
 
 template <class T>
@@ -61,6 +59,8 @@ void Registry::relink(const User* before, const User* after) {
         }
         for (const std::string& group : before->groups) rosters_.at(group).members--;
         if (before->lifetime != 0) deadlines_.erase({before->deadline, before});
+        if (before->contest) contests_.erase({before->contest->until, before});
+        user_spellings_.remove(before->id);
         user_overlaps_.erase({before->overlap_until, before});
         if (before->priority != Priority::normal) raised_.erase(before->id);
     }
@@ -72,6 +72,8 @@ void Registry::relink(const User* before, const User* after) {
         }
         for (const std::string& group : after->groups) rosters_.at(group).members++;
         if (after->lifetime != 0) deadlines_.emplace(after->deadline, after);
+        if (after->contest) contests_.emplace(after->contest->until, after);
+        user_spellings_.add(after->id);
         if (after->overlap_until != 0) user_overlaps_.emplace(after->overlap_until, after);
         if (after->priority != Priority::normal) raised_.insert(after->id);
     }
@@ -96,8 +98,10 @@ void Registry::relink(const Group* before, const Group* after) {
         stale_.group_addresses.insert(before->addresses.begin(), before->addresses.end());
         for (const std::string& bearer : before->bearers) groups_by_bearer_.erase({bearer, before});
         if (after == nullptr) rosters_.erase(before->id);
+        group_spellings_.remove(before->id);
     }
     if (after == nullptr) return;
+    group_spellings_.add(after->id);
     for (const Ip& address : after->addresses) groups_by_address_[address] = after;
     stale_.group_addresses.insert(after->addresses.begin(), after->addresses.end());
     for (const std::string& bearer : after->bearers) groups_by_bearer_.emplace(bearer, after);
@@ -107,15 +111,21 @@ void Registry::relink(const Group* before, const Group* after) {
 
 void Registry::relink(const Account* before, const Account* after) {
     if (before != nullptr) {
-        for (const auto& [id, service] : before->service_ids) accounts_by_service_id_.erase(id);
+        for (const auto& [id, service] : before->service_ids) {
+            accounts_by_service_id_.erase(id);
+            service_spellings_.remove(id);
+        }
     }
     if (after != nullptr) {
-        for (const auto& [id, service] : after->service_ids) accounts_by_service_id_.emplace(id, after);
+        for (const auto& [id, service] : after->service_ids) {
+            accounts_by_service_id_.emplace(id, after);
+            service_spellings_.add(id);
+        }
     }
 }
 
 const Account* Registry::account_of(std::string_view service_id) const {
-    const auto found = accounts_by_service_id_.find(service_id);
+    const auto found = service_spellings_.find(accounts_by_service_id_, service_id);
     return found != accounts_by_service_id_.end() ? found->second : nullptr;
 }
 

@@ -23,14 +23,18 @@ constexpr std::array<std::string_view, 3> service_names{"any", "mcptt", "mcdata"
 constexpr std::array<const char*, 3> service_id_fields{"service_ids", "mcptt_ids", "mcdata_ids"};
 
 Discovery discovery_from(const Json& record) {
-    const Params params(record, {"account", "service", "available", "shared_with", "periodicity", "tag", "contact"});
+    const Params params(record, {"account", "service", "available", "shared_with", "periodicity", "tag", "contact",
+                                 "target", "path", "softphone"});
     return {params.text("account"),
             parse_service(params.text("service")),
             params.flag("available"),
             params.texts("shared_with"),
             static_cast<uint32_t>(params.number("periodicity", 1, max_lifetime_seconds, 1)),
             params.text("tag"),
-            params.text("contact")};
+            params.text("contact"),
+            params.text_or("target", ""),
+            params.texts("path"),
+            params.flag("softphone")};
 }
 
 constexpr std::array<std::string_view, 5> state_names{"requested", "active", "inactive", "unreachable", "failed"};
@@ -111,7 +115,8 @@ std::vector<std::string> texts_of(const std::vector<Ip>& addresses) {
 
 template <>
 User from_record(const Json& record) {
-    const Params params(record, {"id", "addresses", "groups", "priority", "listening", "expires", "discovery"});
+    const Params params(record,
+                        {"id", "addresses", "groups", "priority", "listening", "expires", "discovery", "added"});
     User user;
     user.id = params.text("id");
     user.addresses = params.addresses("addresses");
@@ -121,6 +126,11 @@ User from_record(const Json& record) {
     user.lifetime = static_cast<Nanos>(params.number("expires", 1, max_lifetime_seconds, 0)) * second;
     if (const Json* discovery = params.find("discovery"))
         user.discovery = std::make_shared<const Discovery>(discovery_from(*discovery));
+    if (const Json* added = params.find("added")) {
+        if (!user.discovery || added->contains("discovery"))
+            throw Error("`added` is for a user who has published since");
+        user.added = std::make_shared<const User>(from_record<User>(*added));
+    }
     return user;
 }
 
@@ -137,7 +147,10 @@ Json to_record(const User& user) {
                                {"available", said->available},     {"shared_with", said->shared_with},
                                {"periodicity", said->periodicity}, {"tag", said->tag},
                                {"contact", said->contact}};
+        if (!said->target.empty()) record["discovery"].update({{"target", said->target}, {"path", said->path}});
+        if (said->is_softphone) record["discovery"]["softphone"] = true;
     }
+    if (user.added) record["added"] = to_record(*user.added);
     return record;
 }
 
@@ -235,13 +248,19 @@ Json to_record(const Override& setting) {
 template <>
 Account from_record(const Json& record) {
     const Params params(record, {"id", "realm", "ha1", "service_ids", "mcptt_ids", "mcdata_ids", "groups",
-                                 "deny_service", "deny_sharing", "allow_priority"});
+                                 "deny_service", "deny_sharing", "allow_priority", "ha1_sha256", "softphone"});
     Account account;
     account.id = params.text("id");
     account.realm = params.text("realm");
-    account.ha1 = lower(params.text("ha1"));
-    if (account.ha1.size() != 32 || account.ha1.find_first_not_of("0123456789abcdef") != std::string::npos)
-        throw Error("ha1 has 32 hexadecimal digits");
+    const auto digest = [&](const char* key, size_t digits) {
+        std::string text = lower(params.text(key));
+        if (text.size() != digits || text.find_first_not_of("0123456789abcdef") != std::string::npos)
+            throw Error("{} has {} hexadecimal digits", key, digits);
+        return text;
+    };
+    account.ha1 = digest("ha1", 32);
+    if (params.has("ha1_sha256")) account.ha1_sha256 = digest("ha1_sha256", 64);
+    account.is_softphone = params.flag("softphone");
     for (size_t service = 0; service < service_id_fields.size(); service++) {
         for (const std::string& id : params.texts(service_id_fields[service]))
             account.service_ids[id] = static_cast<Service>(service);
@@ -265,6 +284,7 @@ Account account_from(Json record, const std::string& realm) {
         if (password.empty() || password.size() > longest_password)
             throw Error("a password has 1 to {} bytes", longest_password);
         record["ha1"] = digest_ha1(params.text("id"), params.text("realm"), password);
+        record["ha1_sha256"] = digest_ha1(params.text("id"), params.text("realm"), password, DigestAlgorithm::sha256);
         record.erase("password");
     }
     return from_record<Account>(record);
@@ -278,6 +298,8 @@ Json to_record(const Account& account) {
                    {"deny_service", !account.allow_service},
                    {"deny_sharing", !account.allow_sharing},
                    {"allow_priority", account.allow_priority}};
+    if (!account.ha1_sha256.empty()) record["ha1_sha256"] = account.ha1_sha256;
+    if (account.is_softphone) record["softphone"] = true;
     for (const char* field : service_id_fields) record[field] = Json::array();
     for (const auto& [id, service] : account.service_ids)
         record[service_id_fields[static_cast<size_t>(service)]].push_back(id);

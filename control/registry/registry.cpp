@@ -46,15 +46,15 @@ template Ref<Account> Registry::share(std::string_view) const;
 void Registry::put(User user) {
     check_id(user.id);
     remove_repeats(user.addresses, max_user_addresses, "addresses for a user");
+    for (std::string& group : user.groups) group = get<Group>(group).id;
     remove_repeats(user.groups, max_user_groups, "groups for a user");
     remove_repeats(user.listening, max_bearers, "bearers");
     check_addresses(user);
-    for (const std::string& group : user.groups) std::ignore = get<Group>(group);
     for (const std::string& bearer : user.listening) std::ignore = get<Bearer>(bearer);
     user.deadline = 0;
     const auto is_shared = [&](const Ip& address) {
         return !address.is_v4() && config_.pools.ipv6_owner == Ipv6Owner::prefix &&
-               std::ranges::any_of(users_at(address), [&](const User* other) { return other->id != user.id; });
+               std::ranges::any_of(users_at(address), [&](const User* other) { return !same_id(other->id, user.id); });
     };
     if (std::ranges::any_of(user.addresses, is_shared)) user.row = next_row_++;
     replace(std::move(user));
@@ -103,6 +103,7 @@ void Registry::put(Group group) {
     check_id(group.id);
     remove_repeats(group.addresses, 2, "addresses for a group");
     if (const Ref<Group> before = find<Group>(group.id)) {
+        group.id = before->id;
         std::copy_if(before->bearers.begin(), before->bearers.end(), std::back_inserter(group.bearers),
                      [&](const std::string& bearer) { return get<Bearer>(bearer).dynamic_for == group.id; });
     }
@@ -142,12 +143,62 @@ void Registry::put(Override setting) {
 }
 
 void Registry::remove_user(std::string_view id) {
-    drop_user(share<User>(id), false);
+    drop_user(share<User>(id), Departure::by_operator);
 }
 
-void Registry::drop_user(const Ref<User>& user, bool expired) {
-    apply<User>({user, nullptr, expired});
+void Registry::drop_user(const Ref<User>& user, Departure why) {
+    apply<User>({user, nullptr, why});
     forget_unused_groups(*user);
+}
+
+void Registry::end_discovery(const Ref<User>& user, Departure why, const std::vector<Ip>& lost) {
+    if (!user->added) return drop_user(user, why);
+    User as_added = *user->added;
+    as_added.id = user->id;
+    as_added.row = user->row;
+    as_added.deadline = 0;
+    const auto is_others = [&](const User* holder) {
+        return holder->discovery && holder->discovery->account != user->discovery->account;
+    };
+    std::erase_if(as_added.addresses, [&](const Ip& address) {
+        return std::ranges::any_of(lost, [&](const Ip& each) { return key_of(each) == key_of(address); }) ||
+               std::ranges::any_of(users_at(address), is_others);
+    });
+    std::erase_if(as_added.groups, [&](const std::string& group) { return !find_exactly<Group>(group); });
+    std::erase_if(as_added.listening, [&](const std::string& bearer) { return !find<Bearer>(bearer); });
+    if (as_added.addresses.empty()) return drop_user(user, why);
+    apply<User>({user, with_deadline(std::move(as_added)), why});
+    forget_unused_groups(*user);
+}
+
+void Registry::take_addresses(std::string_view id, const std::vector<Ip>& addresses, Departure why) {
+    const Ref<User> before = share<User>(id);
+    User user = *before;
+    user.contest = nullptr;
+    const size_t taken = std::erase_if(user.addresses, [&](const Ip& own) {
+        return std::ranges::any_of(addresses, [&](const Ip& each) { return key_of(each) == key_of(own); });
+    });
+    if (user.addresses.empty())
+        return end_discovery(before, why, why == Departure::evicted ? addresses : std::vector<Ip>{});
+    if (taken != 0) apply<User>({before, with_deadline(std::move(user)), why});
+}
+
+void Registry::contest(std::string_view id, const Ip& address, Nanos until) {
+    User user = get<User>(id);
+    Contest contest = user.contest ? *user.contest : Contest{{}, until};
+    if (has(contest.addresses, key_of(address))) return;
+    contest.addresses.push_back(key_of(address));
+    user.contest = std::make_shared<const Contest>(std::move(contest));
+    replace(std::move(user), true);
+}
+
+void Registry::end_contest(const User& user) {
+    User uncontested = user;
+    const std::shared_ptr<const Contest> contest = std::exchange(uncontested.contest, nullptr);
+    const std::string id = user.id;
+    const bool loses = user.priority == Priority::normal;
+    replace(std::move(uncontested), true);
+    if (loses) take_addresses(id, contest->addresses, Departure::evicted);
 }
 
 void Registry::forget_unused_groups(const User& left) {
@@ -157,8 +208,10 @@ void Registry::forget_unused_groups(const User& left) {
     }
 }
 
-void Registry::renew(std::string_view id) {
+void Registry::renew(std::string_view id, uint32_t renewal) {
     User user = get<User>(id);
+    user.renewal = renewal;
+    user.contest = nullptr;
     user.deadline = 0;
     replace(std::move(user), true);
 }
@@ -193,9 +246,10 @@ void Registry::conform_users(const Account& before, const Account* after) {
     for (const auto& [id, service] : before.service_ids) {
         const Ref<User> known = find<User>(id);
         if (!known || !known->discovery) continue;
-        if (after == nullptr || !after->allow_service || !after->service_ids.contains(id) ||
-            !go_together(after->service_ids.at(id), known->service())) {
-            drop_user(known, false);
+        if (after == nullptr || !after->allow_service || !after->service_of(id) ||
+            !go_together(*after->service_of(id), known->service()) ||
+            (known->discovery->is_softphone && !after->is_softphone)) {
+            end_discovery(known, Departure::by_operator);
             continue;
         }
         User user = *known;
@@ -203,8 +257,9 @@ void Registry::conform_users(const Account& before, const Account* after) {
         discovery.available = discovery.available && after->allow_sharing;
         user.discovery = std::make_shared<const Discovery>(std::move(discovery));
         if (!after->allow_priority) user.priority = Priority::normal;
-        std::erase_if(user.groups,
-                      [&](const std::string& group) { return !after->groups.empty() && !has(after->groups, group); });
+        std::erase_if(user.groups, [&](const std::string& group) {
+            return !after->may_join(group) && !(known->added && has(known->added->groups, group));
+        });
         replace(std::move(user));
         forget_unused_groups(*known);
     }
@@ -238,7 +293,9 @@ void Registry::set_priority(std::string_view id, Priority priority) {
 
 void Registry::expire(size_t most) {
     if (is_due(user_overlaps_) || is_due(bearer_overlaps_)) return end_overlaps(most);
-    for (; most > 0 && is_due(deadlines_); most--) drop_user(find<User>(deadlines_.begin()->second->id), true);
+    for (; most > 0 && is_due(contests_); most--) end_contest(*contests_.begin()->second);
+    for (; most > 0 && is_due(deadlines_); most--)
+        end_discovery(find<User>(deadlines_.begin()->second->id), Departure::expired);
 }
 
 }  // namespace iops

@@ -14,11 +14,14 @@
 
 namespace iops {
 
+/// Why a user was removed, or lost an address.
+enum class Departure : uint8_t { by_operator, expired, withdrawn, evicted };
+
 template <class T>
 struct Change {
     Ref<T> before;  ///< null: it was added
     Ref<T> after;   ///< null: it was removed
-    bool expired = false;
+    Departure departure = Departure::by_operator;
     bool transient = false;  ///< it is not stored
 
     [[nodiscard]] const T& subject() const { return after ? *after : *before; }
@@ -85,7 +88,7 @@ public:
                 entity.standing = {.state = Standing::State::failed,
                                    .cause = "its peer is no longer in the configuration"};
         }
-        replace(std::move(entity));
+        apply<T>({find_exactly<T>(entity.id), with_deadline(std::move(entity))});
         journal_.clear();
     }
 
@@ -94,11 +97,11 @@ public:
     void adopt(const Ref<T>& entity, const Registry& other) {
         if constexpr (std::is_same_v<T, User>) {
             for (const std::string& group : entity->groups) {
-                if (!find<Group>(group)) adopt(other.find<Group>(group), other);
+                if (!find_exactly<Group>(group)) adopt(other.find<Group>(group), other);
             }
         }
         next_row_ = other.next_row_;
-        apply<T>({find<T>(entity->id), entity});
+        apply<T>({find_exactly<T>(entity->id), entity});
     }
 
     void remove_user(std::string_view id);
@@ -108,8 +111,13 @@ public:
     void remove_bearer(std::string_view id);
     /// Its users stop being discovered.
     void remove_account(std::string_view id);
-    /// Starts the user's lifetime again.
-    void renew(std::string_view id);
+    /// Starts the user's lifetime again, which ends any contest.
+    void renew(std::string_view id, uint32_t renewal);
+    /// The user loses those addresses, and with its last one is no longer discovered. If an operator had added it, it
+    /// then goes back to that, without any address that is another's now.
+    void take_addresses(std::string_view id, const std::vector<Ip>& addresses, Departure why);
+    /// Unless the user renews by then, or is in priority state, it loses the address.
+    void contest(std::string_view id, const Ip& address, Nanos until);
     void remove_override(std::string_view key);
     void set_priority(std::string_view id, Priority priority);
     /// With `overlap`, a new listener's unicast copies stop only after overlap_time.
@@ -123,16 +131,18 @@ public:
     /// Ends up to `most` overlaps, or if there are none to end, removes that many users whose time is up.
     void expire(size_t most);
     [[nodiscard]] bool has_expired() const {
-        return is_due(deadlines_) || is_due(user_overlaps_) || is_due(bearer_overlaps_);
+        return is_due(deadlines_) || is_due(contests_) || is_due(user_overlaps_) || is_due(bearer_overlaps_);
     }
 
     template <class T>
     [[nodiscard]] const ById<T>& all() const {
         return std::get<ById<T>>(entities_);
     }
+    /// A user or a group is found by any spelling of its ID.
     template <class T>
     [[nodiscard]] Ref<T> find(std::string_view id) const {
-        const auto found = all<T>().find(id);
+        if constexpr (!std::is_same_v<T, User> && !std::is_same_v<T, Group>) return find_exactly<T>(id);
+        const auto found = (std::is_same_v<T, User> ? user_spellings_ : group_spellings_).find(all<T>(), id);
         return found != all<T>().end() ? found->second : nullptr;
     }
     /// Throws an Error that says how to add or list them.
@@ -170,6 +180,18 @@ private:
     [[nodiscard]] bool is_due(const Deadlines<T>& deadlines) const {
         return !deadlines.empty() && deadlines.begin()->first <= now_;
     }
+    template <class T>
+    [[nodiscard]] Ref<T> find_exactly(std::string_view id) const {
+        const auto found = all<T>().find(id);
+        return found != all<T>().end() ? found->second : nullptr;
+    }
+    template <class T>
+    [[nodiscard]] Ref<T> with_deadline(T entity) const {
+        if constexpr (std::is_same_v<T, User>) {
+            if (entity.lifetime != 0 && entity.deadline == 0) entity.deadline = now_ + entity.lifetime;
+        }
+        return std::make_shared<const T>(std::move(entity));
+    }
     /// The same as `get`.
     template <class T>
     [[nodiscard]] Ref<T> share(std::string_view id) const;
@@ -188,7 +210,9 @@ private:
     [[nodiscard]] Ip key_of(const Ip& address) const { return config_.pools.key_of(address); }
     [[nodiscard]] Ip published_last(const Ip& key) const;
     void reseat(const Ip& key, std::string_view group_id);
-    void drop_user(const Ref<User>& user, bool expired);
+    void drop_user(const Ref<User>& user, Departure why);
+    void end_discovery(const Ref<User>& user, Departure why, const std::vector<Ip>& lost = {});
+    void end_contest(const User& user);
     void forget_unused_groups(const User& left);
     void conform_users(const Account& before, const Account* after);
     void check_addresses(const User& user) const;
@@ -209,9 +233,11 @@ private:
     std::map<std::string, Roster, std::less<>> rosters_;
     std::set<std::pair<std::string_view, const Group*>> groups_by_bearer_;
     Deadlines<User> deadlines_;
+    Deadlines<User> contests_;
     Deadlines<User> user_overlaps_;
     Deadlines<Bearer> bearer_overlaps_;
     std::map<std::string_view, const Account*> accounts_by_service_id_;
+    Spellings user_spellings_, group_spellings_, service_spellings_;
     std::set<std::string> raised_;
     std::vector<AnyChange> journal_;
     Stale stale_;

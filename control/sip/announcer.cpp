@@ -30,7 +30,7 @@ std::optional<Announcement> Announcer::announcement_of(const Ref<Bearer>& bearer
 
 std::vector<Announcement> Announcer::announcements_for(const User& user) const {
     std::vector<Announcement> found;
-    if (!user.discovery) return found;
+    if (!user.discovery || user.discovery->is_softphone) return found;
     for (const std::string& id : user.groups) {
         const Ref<Group> group = directory_.find<Group>(id);
         if (!group) continue;
@@ -62,8 +62,11 @@ void Announcer::on_change(const AnyChange& any) {
     }
 }
 
-void Announcer::repeat(const std::string& user) {
-    if (const auto told = told_.find(user); told != told_.end()) told->second.in_doubt = true;
+void Announcer::repeat(const std::string& user, bool at_once) {
+    const auto told = told_.find(user);
+    if (told == told_.end()) return;
+    told->second.in_doubt = true;
+    if (at_once) enqueue(user);
 }
 
 void Announcer::enqueue(const std::string& user) {
@@ -75,10 +78,10 @@ void Announcer::enqueue_members() {
         return std::any_of(ids.begin(), ids.end(), [&](const std::string& id) { return changed.contains(id); });
     };
     for (const auto& [id, group] : directory_.all<Group>()) {
-        if (any_among(group->bearers, changed_bearers_)) changed_groups_.insert(id);
+        if (any_among(group->bearers, changed_bearers_)) changed_groups_.insert(group->id);
     }
     for (const auto& [id, user] : directory_.all<User>()) {
-        if (user->discovery && any_among(user->groups, changed_groups_)) enqueue(id);
+        if (user->discovery && any_among(user->groups, changed_groups_)) enqueue(user->id);
     }
     changed_groups_.clear();
     changed_bearers_.clear();
@@ -108,9 +111,12 @@ void Announcer::tell(const std::string& id) {
 }
 
 void Announcer::send(const User& user, const Announcement& announcement) {
-    stack_.send(message_to(user, config_.sip.realm, to_content(to_parts(announcement))),
+    Content content = to_content(to_parts(announcement, user.id, user.service()));
+    content.headers = announcement_headers(config_.sip.realm, user.service());
+    stack_.send(message_to(user, config_.sip.realm, std::move(content)),
                 [this, id = user.id](int status, const sip_t*) {
-                    if (status == 408 || status >= 500) repeat(id);
+                    const auto told = told_.find(id);
+                    if ((status == 408 || status >= 500) && told != told_.end()) told->second.in_doubt = true;
                 });
 }
 

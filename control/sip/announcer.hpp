@@ -16,8 +16,8 @@ public:
 
     /// After the directory has taken it.
     void on_change(const AnyChange& any);
-    /// The handset may have lost what it was told.
-    void repeat(const std::string& user);
+    /// The handset may have lost what it was told. It is told again at once, or else when it next publishes.
+    void repeat(const std::string& user, bool at_once);
     /// Looks at up to `most` users.
     void announce(Nanos now, size_t most);
     [[nodiscard]] bool has_work() const {

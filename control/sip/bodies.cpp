@@ -21,6 +21,11 @@ std::vector<Ip> addresses_under(const XmlReader& xml, const pugi::xml_node& pare
     return addresses;
 }
 
+std::optional<Ip> address_attribute(const pugi::xml_node& element) {
+    const std::string address = XmlReader::attribute(element, "address");
+    return address.empty() ? std::nullopt : std::optional(Ip::parse(address));
+}
+
 std::string user_of(const XmlReader& xml) {
     return xml.texts(xml.root(), "user", 1, 1).front();
 }
@@ -59,9 +64,13 @@ DiscoveryRequest read_discovery(std::string_view text) {
     if (request.service == Service::any) throw Error("the service must be mcptt or mcdata");
     request.addresses = addresses_under(xml, xml.root(), 1);
     for (const pugi::xml_node& group : xml.all(xml.root(), "group", 0, max_user_groups)) {
-        const std::string address = XmlReader::attribute(group, "address");
-        request.groups.push_back(
-            {XmlReader::text(group), address.empty() ? std::nullopt : std::optional(Ip::parse(address))});
+        DiscoveryRequest::GroupClaim& claim = request.groups.emplace_back();
+        claim.id = XmlReader::text(group);
+        try {
+            claim.address = address_attribute(group);
+        } catch (const Error&) {
+            claim.has_bad_address = true;
+        }
     }
     for (const pugi::xml_node& share : xml.all(xml.root(), "share", 0, 1)) {
         request.available =
@@ -77,8 +86,9 @@ std::string to_xml(const DiscoveryRequest& request) {
     const XmlWriter xml(our_namespace, "discovery");
     XmlWriter::set(XmlWriter::add(xml.root, "user", request.user), "service", name(request.service));
     for (const Ip& address : request.addresses) XmlWriter::add(xml.root, "address", address.text());
-    for (const auto& [id, address] : request.groups)
-        XmlWriter::set(XmlWriter::add(xml.root, "group", id), "address", address ? address->text() : "");
+    for (const DiscoveryRequest::GroupClaim& group : request.groups)
+        XmlWriter::set(XmlWriter::add(xml.root, "group", group.id), "address",
+                       group.address ? group.address->text() : "");
     if (request.available) {
         const pugi::xml_node share = XmlWriter::add(xml.root, "share");
         XmlWriter::set(share, "available", *request.available ? "true" : "false");
@@ -90,9 +100,14 @@ std::string to_xml(const DiscoveryRequest& request) {
 
 DiscoveryResponse read_discovery_response(std::string_view text) {
     const XmlReader xml(text, our_namespace, "discovery-response");
+    std::vector<GroupStatus> groups;
+    for (const pugi::xml_node& group : xml.all(xml.root(), "group", 0, max_user_groups))
+        groups.push_back(
+            {XmlReader::attribute(group, "id"), XmlReader::attribute(group, "reason"), address_attribute(group)});
     return {user_of(xml), xml.texts(xml.root(), "status", 1, 1).front(),
             static_cast<uint32_t>(
-                parse_number(xml.texts(xml.root(), "periodicity", 1, 1).front(), 0, UINT32_MAX, "the periodicity"))};
+                parse_number(xml.texts(xml.root(), "periodicity", 1, 1).front(), 0, UINT32_MAX, "the periodicity")),
+            groups};
 }
 
 std::string to_xml(const DiscoveryResponse& response) {
@@ -100,6 +115,13 @@ std::string to_xml(const DiscoveryResponse& response) {
     XmlWriter::add(xml.root, "user", response.user);
     XmlWriter::add(xml.root, "status", response.status);
     XmlWriter::add(xml.root, "periodicity", std::to_string(response.periodicity));
+    for (const GroupStatus& group : response.groups) {
+        const pugi::xml_node element = XmlWriter::add(xml.root, "group");
+        XmlWriter::set(element, "id", group.id);
+        XmlWriter::set(element, "status", group.reason.empty() ? "active" : "refused");
+        XmlWriter::set(element, "reason", group.reason);
+        XmlWriter::set(element, "address", group.address ? group.address->text() : "");
+    }
     return xml.text();
 }
 

@@ -15,6 +15,7 @@ struct DiscoveryResponse {
     std::string user;
     std::string status;  ///< discovered, not-discovered, overdue or restarted
     uint32_t periodicity = 0;
+    std::vector<GroupStatus> groups{};
 };
 
 struct SubscribeRequest {

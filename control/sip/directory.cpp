@@ -11,13 +11,12 @@ Directory::Directory(const Registry& registry) : pools_(registry.config().pools)
 }
 
 template <class T>
-void Directory::replace(const Change<T>& change) {
+void Directory::replace(const Change<T>& change, Spellings* spellings) {
     auto& entities = std::get<Map<T>>(entities_);
-    if (change.after) {
-        entities[change.after->id] = change.after;
-    } else {
-        entities.erase(change.before->id);
-    }
+    if (change.before) entities.erase(change.before->id);
+    if (change.after) entities.emplace(change.after->id, change.after);
+    if (spellings != nullptr && change.before) spellings->remove(change.before->id);
+    if (spellings != nullptr && change.after) spellings->add(change.after->id);
 }
 
 void Directory::apply(const AnyChange& any) {
@@ -28,25 +27,38 @@ void Directory::apply(const AnyChange& any) {
              user->before ? std::span(user->before->groups) : std::span<const std::string>()) {
             if (--member_counts_[group] == 0) member_counts_.erase(group);
         }
-        replace(*user);
+        replace(*user, &user_spellings_);
     } else if (const auto* account = std::get_if<Change<Account>>(&any)) {
         if (account->before) {
-            for (const auto& [id, service] : account->before->service_ids) owners_.erase(id);
+            for (const auto& [id, service] : account->before->service_ids) {
+                owners_.erase(id);
+                owner_spellings_.remove(id);
+            }
+            softphone_accounts_ -= account->before->is_softphone ? 1 : 0;
         }
         if (account->after) {
-            for (const auto& [id, service] : account->after->service_ids) owners_[id] = account->after.get();
+            for (const auto& [id, service] : account->after->service_ids) {
+                owners_[id] = account->after.get();
+                owner_spellings_.add(id);
+            }
+            softphone_accounts_ += account->after->is_softphone ? 1 : 0;
         }
         replace(*account);
     } else if (const auto* group = std::get_if<Change<Group>>(&any)) {
-        replace(*group);
+        replace(*group, &group_spellings_);
     } else if (const auto* bearer = std::get_if<Change<Bearer>>(&any)) {
         replace(*bearer);
     }
 }
 
 const Account* Directory::account_of(const std::string& service_id) const {
-    const auto found = owners_.find(service_id);
+    const auto found = owner_spellings_.find(owners_, service_id);
     return found != owners_.end() ? found->second : nullptr;
+}
+
+const Account* Directory::account_named_by(const url_t* uri) const {
+    const Account* owner = account_of(url_text(uri));
+    return owner != nullptr || uri->url_user == nullptr ? owner : find<Account>(uri->url_user).get();
 }
 
 bool Directory::is_raised(const Account& account) const {
@@ -60,15 +72,15 @@ Connectivity::Item Directory::view_peer(const User& subscriber, const std::strin
     const Ref<User> peer = find<User>(id);
     const Account* owner = account_of(id);
     const Service service = peer && peer->discovery ? peer->service()
-                            : owner != nullptr      ? owner->service_ids.at(id)
+                            : owner != nullptr      ? owner->service_of(id).value_or(Service::any)
                                                     : Service::any;
     if (!go_together(service, subscriber.service())) return {id, "refused", "other-service"};
     if (!peer) return {id, "not-discovered"};
     const Discovery* said = peer->discovery.get();
-    const bool hidden = said != nullptr
-                            ? !said->available || (!said->shared_with.empty() && !has(said->shared_with, subscriber.id))
-                            : owner != nullptr && !owner->allow_sharing;
-    if (hidden && id != subscriber.id) return {id, "refused", "not-shared"};
+    const bool hidden =
+        said != nullptr ? !said->available || (!said->shared_with.empty() && !has_id(said->shared_with, subscriber.id))
+                        : owner != nullptr && !owner->allow_sharing;
+    if (hidden && !same_id(id, subscriber.id)) return {id, "refused", "not-shared"};
     Connectivity::Item item{id, "discovered"};
     for (const Ip& address : peer->addresses)
         item.addresses.push_back(pools_.to_application(address).value_or(address));
@@ -79,9 +91,10 @@ Connectivity Directory::view(const User& subscriber, const SubscribeRequest& req
     Connectivity view{subscriber.id, {}, {}};
     for (const std::string& id : request.peers) view.peers.push_back(view_peer(subscriber, id));
     for (const std::string& id : request.groups) {
+        const Ref<Group> group = find<Group>(id);
         view.groups.push_back(
-            has(subscriber.groups, id)
-                ? Connectivity::Item{.id = id, .status = "active", .others = member_counts_.at(id) - 1}
+            group && has(subscriber.groups, group->id)
+                ? Connectivity::Item{.id = id, .status = "active", .others = member_counts_.at(group->id) - 1}
                 : Connectivity::Item{id, "refused", "not-member"});
     }
     return view;

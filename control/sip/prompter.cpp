@@ -5,7 +5,12 @@
 namespace iops::sip {
 namespace {
 
+bool takes_prompts(const Ref<User>& user) {
+    return user && user->discovery && !user->discovery->is_softphone;
+}
+
 std::pair<Nanos, Ref<User>> prompt_entry(const Ref<User>& user) {
+    if (user->contest) return {0, user};
     return {user->deadline - grace_for(user->discovery->periodicity), user};
 }
 
@@ -13,7 +18,7 @@ std::pair<Nanos, Ref<User>> prompt_entry(const Ref<User>& user) {
 
 Prompter::Prompter(Stack& stack, const Registry& registry) : stack_(stack), realm_(registry.config().sip.realm) {
     for (const auto& [id, user] : registry.all<User>()) {
-        if (!user->discovery) continue;
+        if (!takes_prompts(user)) continue;
         due_.insert(prompt_entry(user));
         restored_.push_back(user);
     }
@@ -22,8 +27,8 @@ Prompter::Prompter(Stack& stack, const Registry& registry) : stack_(stack), real
 }
 
 void Prompter::on_change(const Change<User>& change) {
-    if (change.before && change.before->discovery) due_.erase(prompt_entry(change.before));
-    if (change.after && change.after->discovery) due_.insert(prompt_entry(change.after));
+    if (takes_prompts(change.before)) due_.erase(prompt_entry(change.before));
+    if (takes_prompts(change.after)) due_.insert(prompt_entry(change.after));
 }
 
 void Prompter::prompt(Nanos now, size_t most) {

@@ -1,4 +1,5 @@
-// Discovery responses that no request asked for: to a user who is late (TS 23.180 10.2.3 NOTE 3), and after a restart.
+// Discovery responses that no request asked for: to a user who is late (TS 23.180 10.2.3 NOTE 3) or whose address
+// another claims, and after a restart.
 #pragma once
 
 #include "control/sip/bodies.hpp"

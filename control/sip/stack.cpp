@@ -5,9 +5,10 @@
 #include <sofia-sip/nta_tport.h>
 #include <sofia-sip/sip_header.h>
 #include <sofia-sip/sip_status.h>
+#include <sofia-sip/sip_util.h>
 #include <sofia-sip/su_log.h>
-#include <sofia-sip/tport.h>
 
+#include "common/digest.hpp"
 #include "common/error.hpp"
 #include "common/linux/socket_address.hpp"
 #include "common/log.hpp"
@@ -19,6 +20,8 @@ namespace {
 
 using Home = Handle<su_home_t, su_home_unref>;
 
+/// A longer request goes by TCP, and by UDP only if that is refused or takes this long to connect (RFC 3261 18.1.1).
+constexpr unsigned largest_datagram = 1300, tcp_patience_ms = 500;
 constexpr size_t most_listeners = 1024;
 constexpr size_t most_callers = 2'000'000;
 
@@ -54,9 +57,19 @@ std::string uri_for(std::string_view host_and_port, std::string_view transport) 
 
 std::string header_text(const void* header) {
     if (header == nullptr) return {};
-    const Home home = make_home();
-    const char* text = sip_header_as_string(home.get(), static_cast<const sip_header_t*>(header));
-    return text != nullptr ? text : "";
+    // Debian's sip_header_as_string cuts a header of 127 bytes or more short.
+    const auto encode = [&](std::string& into) {
+        const issize_t size = sip_header_field_e(into.data(), static_cast<isize_t>(into.size()),
+                                                 static_cast<const sip_header_t*>(header), 0);
+        return static_cast<size_t>(std::max<issize_t>(size, 0));
+    };
+    std::string text(128, '\0');
+    size_t size = encode(text);
+    while (size + 1 >= text.size()) {
+        text.resize(2 * (size + 1));
+        size = encode(text);
+    }
+    return text.substr(0, size);
 }
 
 std::string url_text(const url_t* url) {
@@ -82,27 +95,59 @@ std::string auth_parameter(const msg_auth_t* header, const char* name) {
     return bare != nullptr ? bare : "";
 }
 
-Incoming::Incoming(nta_agent_t* agent, msg_t* message)
+Incoming::Incoming(nta_agent_t* agent, msg_t* message, Answers& answers)
     : agent_(agent),
+      answers_(answers),
       message_(message),
       sip_(sip_object(message)),
-      source_(endpoint_of(msg_addrinfo(message)->ai_addr)) {
-    const Handle<tport_t, tport_unref> arrival(nta_incoming_transport(agent, nullptr, message));
+      source_(endpoint_of(msg_addrinfo(message)->ai_addr)),
+      arrival_(nta_incoming_transport(agent, nullptr, message)),
+      is_in_dialog_(sip_->sip_to->a_tag != nullptr) {
     const tp_name_t* name =
-        tport_name(tport_is_secondary(arrival.get()) != 0 ? tport_parent(arrival.get()) : arrival.get());
+        tport_name(tport_is_secondary(arrival_.get()) != 0 ? tport_parent(arrival_.get()) : arrival_.get());
     transport_ = lower(name->tpn_proto);
     local_ = fmt::format("{}:{}", name->tpn_host, name->tpn_port);
     listener_ = name->tpn_ident != nullptr ? name->tpn_ident : "";
 }
 
 Incoming::~Incoming() {
-    if (transaction_ != nullptr) nta_incoming_destroy(transaction_);
+    if (is_kept_) answers_.end(key(), std::nullopt, 0);
+}
+
+/// RFC 3261 17.2.3, with enough more to tell apart the requests of a client that has no proper branch.
+uint64_t Incoming::key() const {
+    const sip_via_t* via = sip_->sip_via;
+    return std::hash<std::string>()(fmt::format("{} {} {} {} {} {}", source_.address.text(), via->v_host,
+                                                via->v_branch != nullptr ? via->v_branch : "", sip_->sip_call_id->i_id,
+                                                sip_->sip_cseq->cs_seq, sip_->sip_request->rq_method_name));
+}
+
+void Incoming::tag(const std::string& value) {
+    if (!is_in_dialog_) sip_to_tag(msg_home(message_.get()), sip_->sip_to, value.c_str());
 }
 
 void Incoming::keep() {
-    transaction_ = nta_incoming_create(agent_, nullptr, msg_ref_create(message_.get()), nullptr, TAG_END());
-    if (transaction_ == nullptr) throw std::bad_alloc();
-    if (sip_->sip_to->a_tag == nullptr) nta_incoming_tag(transaction_, nullptr);
+    is_kept_ = true;
+    answers_.begin(key());
+    tag(random_hex(6));
+}
+
+bool Incoming::absorb() {
+    const std::optional<Answers::Answer> earlier = answers_.find(key());
+    if (!earlier || earlier->status == 0) return earlier.has_value();
+    tag(earlier->to_tag);
+    answer(earlier->status, earlier->content);
+    return true;
+}
+
+bool Incoming::accepts(std::string_view type) const {
+    for (const sip_accept_t* each = sip_->sip_accept; each != nullptr; each = each->ac_next) {
+        const std::string range = lower(each->ac_type != nullptr ? each->ac_type : "");
+        if ((range == type || range == "*/*" || range == "application/*") &&
+            (each->ac_q == nullptr || sip_q_value(each->ac_q) != 0))
+            return true;
+    }
+    return sip_->sip_accept == nullptr;
 }
 
 void Incoming::warn(std::string_view text) {
@@ -112,11 +157,13 @@ void Incoming::warn(std::string_view text) {
 void Incoming::answer(int status, Content content) {
     if (!warning_.empty()) content.headers.push_back(warning_);
     const ContentTags tags(content);
-    if (transaction_ != nullptr) {
-        nta_incoming_treply(transaction_, status, sip_status_phrase(status), TAG_NEXT(tags.get()));
-    } else {
-        nta_msg_treply(agent_, msg_ref_create(message_.get()), status, sip_status_phrase(status), TAG_NEXT(tags.get()));
-    }
+    nta_msg_treply(agent_, msg_ref_create(message_.get()), status, sip_status_phrase(status),
+                   NTATAG_TPORT(arrival_.get()), TAG_NEXT(tags.get()));
+    if (!std::exchange(is_kept_, false)) return;
+    const char* to_tag = sip_->sip_to->a_tag != nullptr ? sip_->sip_to->a_tag : "";
+    const bool may_come_again = transport_ == "udp";
+    answers_.end(key(), may_come_again ? std::optional(Answers::Answer{status, to_tag, content}) : std::nullopt,
+                 monotonic_now());
 }
 
 void Incoming::refuse(int status, std::string_view reason, Content content) {
@@ -127,7 +174,7 @@ void Incoming::refuse(int status, std::string_view reason, Content content) {
 std::string Incoming::return_route() const {
     Endpoint target = source_;
     const url_t* contact = sip_->sip_contact != nullptr ? sip_->sip_contact->m_url : nullptr;
-    if (transport_ == "udp" && contact != nullptr && contact->url_host != nullptr &&
+    if (transport_ == "udp" && !is_proxied() && contact != nullptr && contact->url_host != nullptr &&
         sip_->sip_record_route == nullptr) {
         try {
             const Endpoint named = Endpoint::parse(
@@ -144,11 +191,6 @@ std::string Incoming::own_contact() const {
     return "Contact: <" + uri_for(local_, transport_) + ">";
 }
 
-std::string Incoming::local_tag() const {
-    const char* tag = nta_incoming_gettag(transaction_);
-    return tag != nullptr ? tag : "";
-}
-
 Stack::Stack(OnRequest on_request) : on_request_(std::move(on_request)) {
     mend_sofia();
     su_init();
@@ -156,10 +198,12 @@ Stack::Stack(OnRequest on_request) : on_request_(std::move(on_request)) {
         nullptr, [](void*, const char*, va_list) {}, nullptr);  // it would print what strangers send
     root_ = su_root_create(nullptr);
     const auto deliver = [](nta_agent_magic_t* self, nta_agent_t* agent, msg_t* message, sip_t* sip) {
+        auto* stack = reinterpret_cast<Stack*>(self);
+        stack->messages_read_++;
         if (sip->sip_request == nullptr || sip->sip_request->rq_method == sip_method_ack)
             return msg_destroy(message), 0;
         try {
-            reinterpret_cast<Stack*>(self)->on_request_(std::make_unique<Incoming>(agent, message));
+            stack->on_request_(std::make_unique<Incoming>(agent, message, stack->answers_));
         } catch (const std::exception& error) {  // no exception may pass through C
             log::error("a SIP request failed: {}", error.what());
         }
@@ -168,8 +212,9 @@ Stack::Stack(OnRequest on_request) : on_request_(std::move(on_request)) {
     // The URL of all ones means "no transport yet".
     agent_ = nta_agent_create(root_, reinterpret_cast<const url_string_t*>(intptr_t{-1}), deliver,
                               reinterpret_cast<nta_agent_magic_t*>(this), NTATAG_MAXSIZE(max_message_bytes),
-                              NTATAG_UDP_MTU(max_message_bytes), NTATAG_SERVER_RPORT(1), NTATAG_USE_NAPTR(0),
-                              NTATAG_USE_SRV(0), NTATAG_EXTRA_100(0), NTATAG_CLIENT_RPORT(1), TAG_END());
+                              NTATAG_UDP_MTU(largest_datagram), NTATAG_SIP_T4(tcp_patience_ms), TPTAG_STUN_SERVER(0),
+                              NTATAG_SERVER_RPORT(1), NTATAG_USE_NAPTR(0), NTATAG_USE_SRV(0), NTATAG_EXTRA_100(0),
+                              NTATAG_CLIENT_RPORT(1), TAG_END());
     if (agent_ == nullptr) throw system_failure("cannot start the SIP stack");
 }
 
@@ -190,7 +235,7 @@ bool Stack::listen(const Endpoint& endpoint, std::string_view transport, const s
     if (listeners_.size() == most_listeners)
         throw Error(Fault::limit, "cannot listen for SIP at {}: the limit is {} sockets", endpoint.text(),
                     most_listeners);
-    const std::string name = std::to_string(listeners_.size());
+    const std::string name = endpoint.text() + (transport == "tls" ? "s" : "");
     std::string address = endpoint.text();
     if (endpoint.port == 0) address.back() = '*';
     const std::string uri = transport == "tls" ? "sips:" + address : uri_for(address, transport);
@@ -198,7 +243,7 @@ bool Stack::listen(const Endpoint& endpoint, std::string_view transport, const s
     if (nta_agent_add_tport(agent_, as_url(uri), TPTAG_IDENT(name.c_str()), TPTAG_TLS_VERSION(0),
                             TPTAG_CERTIFICATE(tls_dir.c_str()), TPTAG_UDP_RMEM(socket_bytes),
                             TPTAG_UDP_WMEM(socket_bytes), TPTAG_QUEUESIZE(1000), TPTAG_TIMEOUT(half_a_message_ms),
-                            TPTAG_IDLE(idle_ms), TAG_END()) != 0) {
+                            TPTAG_IDLE(idle_ms), TPTAG_PONG2PING(1), TPTAG_STUN_SERVER(0), TAG_END()) != 0) {
         throw system_failure("cannot listen for SIP over {} at {}{}", transport, endpoint.text(),
                              transport == "tls" ? " with the key and certificate in " + tls_dir + "/agent.pem" : "");
     }
@@ -267,6 +312,7 @@ void Stack::send(const Outgoing& request, OnResponse on_response) {
         } catch (const std::exception& error) {
             log::error("a SIP response failed: {}", error.what());
         }
+        sent->stack->messages_read_++;
         sent->stack->sent_.erase(sent->place);
         nta_outgoing_destroy(transaction);
         return 0;
@@ -293,6 +339,7 @@ void Stack::watch(int fd, std::function<void()> readable) {
 }
 
 void Stack::step(Nanos wait) {
+    answers_.forget_old(monotonic_now());
     su_root_step(root_, static_cast<su_duration_t>(wait / millisecond));
 }
 
@@ -301,7 +348,7 @@ std::string Stack::contact(const std::string& route) const {
     for (tport_t* each = tport_primaries(nta_agent_tports(agent_)); each != nullptr && from != nullptr;
          each = tport_next(each)) {
         const tp_name_t* name = tport_name(each);
-        if (name->tpn_ident != nullptr && name->tpn_ident == from->name)
+        if (name->tpn_ident != nullptr && name->tpn_ident == from->name && lower(name->tpn_proto) == from->transport)
             return "Contact: <" + uri_for(fmt::format("{}:{}", name->tpn_host, name->tpn_port), from->transport) + ">";
     }
     return "Contact: " + header_text(nta_agent_contact(agent_));

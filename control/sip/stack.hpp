@@ -4,6 +4,7 @@
 #include <sofia-sip/msg.h>
 #include <sofia-sip/nta.h>
 #include <sofia-sip/su_wait.h>
+#include <sofia-sip/tport.h>
 
 #include <functional>
 #include <list>
@@ -12,16 +13,21 @@
 
 #include "common/address.hpp"
 #include "common/clock.hpp"
+#include "common/error.hpp"
 #include "common/handle.hpp"
+#include "control/sip/answers.hpp"
 
 namespace iops::sip {
 
 inline constexpr size_t max_message_bytes = 65000;
 
-struct Content {
-    std::vector<std::string> headers{};  ///< whole lines, like "Expires: 60"
-    std::string type{};
-    std::string body{};
+/// An Error that has an answer of its own in SIP.
+struct Refusal : Error {
+    Refusal(int answer, const std::string& why, std::vector<std::string> lines = {})
+        : Error("{}", why), status(answer), headers(std::move(lines)) {}
+
+    int status;
+    std::vector<std::string> headers;
 };
 
 /// The value of one of a message's headers, as it would be sent. Empty for null.
@@ -36,14 +42,15 @@ std::string auth_parameter(const msg_auth_t* header, const char* name);
 /// A request that has come in. Answer it once.
 class Incoming {
 public:
-    Incoming(nta_agent_t* agent, msg_t* message);
+    Incoming(nta_agent_t* agent, msg_t* message, Answers& answers);
     Incoming(const Incoming&) = delete;
     Incoming& operator=(const Incoming&) = delete;
     ~Incoming();
 
-    /// Makes it a transaction, which absorbs retransmissions and can be answered later. Without this it leaves no
-    /// state behind, and must be answered before the handler returns.
+    /// Makes it a transaction, so that its retransmissions get the same answer. Without this it leaves no state behind.
     void keep();
+    /// If it is a retransmission of one that was kept, this deals with it and returns true.
+    bool absorb();
     void answer(int status, Content content = {});
     /// For a Warning header in the answer.
     void warn(std::string_view text);
@@ -60,11 +67,18 @@ public:
     [[nodiscard]] std::string return_route() const;
     /// Our own Contact header, as the sender reached us.
     [[nodiscard]] std::string own_contact() const;
-    /// The tag that the answer's To header has. Only after `keep`.
-    [[nodiscard]] std::string local_tag() const;
+    /// Whether its To header came with a tag. After `keep` it has one in any case.
+    [[nodiscard]] bool is_in_dialog() const { return is_in_dialog_; }
+    [[nodiscard]] bool is_proxied() const { return sip_->sip_via->v_next != nullptr; }
+    /// Whether its Accept header, if it has one, admits the type.
+    [[nodiscard]] bool accepts(std::string_view type) const;
 
 private:
+    [[nodiscard]] uint64_t key() const;
+    void tag(const std::string& value);
+
     nta_agent_t* agent_;
+    Answers& answers_;
     Handle<msg_t, msg_destroy> message_;
     const sip_t* sip_;
     Endpoint source_;
@@ -72,7 +86,9 @@ private:
     std::string local_;
     std::string listener_;
     std::string warning_;
-    nta_incoming_t* transaction_ = nullptr;
+    Handle<tport_t, tport_unref> arrival_;
+    bool is_in_dialog_;
+    bool is_kept_ = false;  ///< and not yet answered
 };
 
 struct Outgoing {
@@ -108,6 +124,8 @@ public:
     void watch(int fd, std::function<void()> readable);
     /// Handles what is ready, waiting that long at most for something to be.
     void step(Nanos wait);
+    /// Requests and responses, so far.
+    [[nodiscard]] uint64_t messages_read() const { return messages_read_; }
     /// The Contact header for a request to that URI.
     [[nodiscard]] std::string contact(const std::string& route) const;
 
@@ -121,7 +139,8 @@ private:
     struct Listener {
         Endpoint endpoint;
         std::string transport;
-        std::string name;  ///< by which Sofia knows it
+        std::string
+            name;  ///< by which Sofia knows it. UDP and TCP share it, so that the one can stand in for the other.
     };
 
     [[nodiscard]] const Listener* listener_for(const std::string& route) const;
@@ -129,6 +148,8 @@ private:
     OnRequest on_request_;
     std::list<Listener> listeners_;
     std::unordered_map<Ip, Ip, IpHash> called_addresses_;  ///< by the caller's
+    uint64_t messages_read_ = 0;
+    Answers answers_;
     std::list<Sent> sent_;
     std::list<std::function<void()>> watchers_;
     su_root_t* root_ = nullptr;

@@ -1,12 +1,13 @@
-// The MBMS and MBS usage information of TS 24.379 annexes F.2 and F.2A: announcements, and what handsets report.
+// The MBMS and MBS usage information of TS 24.379 annexes F.2 and F.2A, and of TS 24.282: announcements, and what
+// handsets report.
 #pragma once
 
 #include "control/registry/discovery.hpp"
 
 namespace iops::sip {
 
-inline constexpr const char* mbms_usage_type = "application/vnd.3gpp.mcptt-mbms-usage-info+xml";
-inline constexpr const char* mbs_usage_type = "application/vnd.3gpp.mcptt-mbs-usage-info+xml";
+/// For an Accept header.
+std::string usage_types();
 
 struct Announcement {
     BearerKind kind = BearerKind::lte;
@@ -22,10 +23,14 @@ struct Announcement {
 struct Part {
     std::string type;  ///< in lower case, with no parameters
     std::string body;
+    bool is_rendered = false;
 };
 
-/// With its SDP, unless it is a cancellation.
-std::vector<Part> to_parts(const Announcement& announcement);
+/// In the form of the user's service, with its SDP unless it is a cancellation (TS 24.379 14.2.2.2,
+/// TS 24.282 19.2.2.1).
+std::vector<Part> to_parts(const Announcement& announcement, const std::string& user, Service service);
+/// The headers that go with them.
+std::vector<std::string> announcement_headers(const std::string& realm, Service service);
 Part to_part(const ListeningReport& report);
 
 // These find the usage information among the parts, and give nothing if there is none. They throw Error.

@@ -10,6 +10,7 @@ from lab.forwarder import Forwarder
 from lab.netns import Namespace, connect, wait_for
 from lab.site import Site
 from rigs import MemifRig, VethRig
+from signalling import Server
 from tuns import Tun
 
 numbers = count()
@@ -60,6 +61,13 @@ def new_forwarder(new_host, cleanup, folder):
 @pytest.fixture
 def control(new_forwarder):
     return new_forwarder({}).start("control")
+
+
+@pytest.fixture
+def server(new_forwarder, folder):
+    made = Server(new_forwarder)
+    yield made
+    made.check_bodies(folder)
 
 
 @pytest.fixture

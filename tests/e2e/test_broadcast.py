@@ -145,12 +145,14 @@ def test_bearers_are_announced_reported_on_and_cancelled(new_forwarder):
     assert report(status("listening", "000001"), alice) == 200
 
     control.ctl("bearer add cell --to 10.201.0.9:5000 --tmgi 00000199f907 --kind 5g-multicast")
-    assert parts(alice.next_request()) == {MBMS: [("announcement", [("TMGI", "00000199f907")]), ("version", "1")]}
+    assert parts(alice.next_request())[MBMS] == [("announcement", [("TMGI", "00000199f907")]), ("version", "1")]
     named = [("mbs-session-id", "00000199f907"), ("mbs-session-mode", "multicast")]
+    related = [("multicast-mbs-session-related-info", None)]
     rest = [
         ("GPMS", "3"),
+        ("mbs-service-areas", [("mbs-service-area-id", "000001")]),
         ("report-ue-session-join-notification", "true"),
-        ("multicast-mbs-session-related-info", None),
+        *related,
     ]
     assert parts(alice.next_request())[MBS][0] == ("announcement", [("mbs-session-info", named + rest)])
     assert listening() == []
@@ -160,7 +162,7 @@ def test_bearers_are_announced_reported_on_and_cancelled(new_forwarder):
     body += f"<ue-session-join-notification>{join}</ue-session-join-notification></mcptt-mbs-usage-info>"
     assert report(body, alice, MBS) == 200 and listening() == ["cell"]
     control.ctl("bearer remove cell")
-    assert parts(alice.next_request())[MBS][0] == ("announcement", [("mbs-session-info", named)])
+    assert parts(alice.next_request())[MBS][0] == ("announcement", [("mbs-session-info", named + related)])
     assert [each for each in bob.inbox + [bob.next_request(0.1)] if each and "TMGI" in each.body] == []
 
 

@@ -11,52 +11,11 @@ import pytest
 from lab import sipp
 from lab.forwarder import ROOT
 from lab.netns import run, wait_for
-from lab.phone import NAMESPACE, SERVER, Phone, discovery, items, uri
+from lab.phone import NAMESPACE, SERVER, discovery, items, uri
 from rigs import tshark
+from signalling import EMERGENCY, FIRE
 
 pytestmark = pytest.mark.sanitized
-FIRE = f'<group address="239.1.0.1">{uri("fire")}</group>'
-EMERGENCY = "<priority>emergency</priority>"
-ACCOUNTS = f"""name;password;service ids;mcdata ids;groups;priority;sharing;service
-alice;secret-alice;{uri("alice")};{uri("alice-data")};;yes;;
-bob;secret-bob;{uri("bob")};;;;;
-carol;secret-carol;{uri("carol")};;{uri("fire")};no;no;
-barred;secret-barred;{uri("barred")};;;;;no
-"""
-
-
-class Server:
-    """Every body that it sends must satisfy the published schema."""
-
-    def __init__(self, new_forwarder):
-        self.new_forwarder, self.phones = new_forwarder, []
-
-    def start(self, sip=None, sgi=None, **launch):
-        self.forwarder = self.new_forwarder(
-            {"sip": {"listen": ["127.0.0.1:5060"], "min_expires": 1, **(sip or {})}, "sgi": sgi or {}}
-        )
-        self.forwarder.launch("control", **launch)
-        self.forwarder.wait_until_ready()
-        self.forwarder.ctl("account import -", ACCOUNTS)
-        return [self.phone(name) for name in ("alice", "bob", "carol")]
-
-    def phone(self, *arguments):
-        self.phones.append(Phone(self.forwarder.host, *arguments))
-        return self.phones[-1]
-
-    def users(self):
-        return {user["id"][4:].split("@")[0]: user for user in self.forwarder.json("user list")}
-
-
-@pytest.fixture
-def server(new_forwarder, folder):
-    made = Server(new_forwarder)
-    yield made
-    bodies = {body for phone in made.phones for body in phone.bodies}
-    for number, body in enumerate(bodies):
-        (folder / f"body{number}.xml").write_text(body)
-    if bodies:
-        run("xmllint", "--noout", "--schema", ROOT / "docs/iops.xsd", *folder.glob("body*.xml"))
 
 
 @pytest.mark.parametrize("address", ["127.0.0.1:5060", "[::1]:5060"])
@@ -204,7 +163,7 @@ def test_xml_is_taken_as_other_stacks_write_it(server):
 
 def test_each_refusal_gives_its_reason_and_changes_nothing(server):
     alice, bob, carol = server.start({"min_expires": 10})
-    server.forwarder.ctl(f"group add {uri('maps')} --address 239.1.0.9 --service mcdata")
+    server.forwarder.ctl("user add by-hand --address 10.45.0.50")
     assert alice.publish(discovery("alice", "10.45.0.2", FIRE)).status == 200
     before = server.forwarder.ctl("export"), server.users().keys()
 
@@ -217,25 +176,19 @@ def test_each_refusal_gives_its_reason_and_changes_nothing(server):
         (bob.ask("REGISTER", {"To": f"<{uri('alice')}>"}), 403, "another account's"),
         (bob.subscribe(["carol"], user="alice"), 403, "not one of the account's IDs"),
         (bob.subscribe(["alice"]), 403, "publish first"),
-        (bob.publish(discovery("bob", "10.45.0.2")), 403, "another user holds"),
+        (bob.publish(discovery("bob", "10.45.0.50")), 403, "another user holds"),
         (bob.publish(discovery("bob", "10.99.0.2")), 403, "in no UE pool"),
         (bob.publish(as_bob(EMERGENCY)), 403, "may not ask for priority"),
-        (bob.publish(as_bob(FIRE.replace("0.1", "0.2"))), 409, "has the address 239.1.0.1"),
-        (bob.publish(as_bob(FIRE.replace("fire", "arson"))), 409, "already the address of"),
-        (
-            bob.publish(as_bob(f'<group address="239.2.0.1">new</group><group>{uri("maps")}</group>')),
-            403,
-            "other service",
-        ),
         (bob.publish(as_bob(f'<share><with>{uri("alice-data")}</with></share>')), 403, "other service"),
         (alice.publish(discovery("alice-data", "10.45.0.2")), 403, "not an ID of the service mcptt"),
         (carol.publish(discovery("carol", "10.45.0.4", '<share available="true"/>')), 403, "may not share"),
-        (carol.publish(discovery("carol", "10.45.0.4", '<group address="239.2.0.1">new</group>')), 403, "may not join"),
         (bob.publish(as_bob()[:-5]), 400, "not well formed"),
         (bob.publish(as_bob().replace(NAMESPACE, "urn:other")), 400, "namespace"),
         (bob.publish('<!DOCTYPE d [<!ENTITY a "b">]>' + as_bob()), 400, "DOCTYPE"),
         (bob.publish(as_bob("<group>a&#13;&#10;Evil: 1</group>")), 400, "printable"),
-        (bob.publish(as_bob('<group address="&quot;&#10;Evil: 1">g</group>')), 400, "is not an IP address"),
+        (bob.publish(discovery("bob", "&quot;&#10;Evil: 1")), 400, "is not an IP address"),
+        (bob.publish(as_bob(), Content_Encoding="br"), 415, ""),
+        (bob.subscribe(["alice"], Accept="application/pidf+xml"), 406, ""),
         (bob.publish(as_bob("<group>g</group>" * 257)), 400, "0 to 256"),
         (bob.publish(""), 400, "needs a body"),
         (bob.publish(as_bob(), Event="presence"), 489, "must be iops-discovery"),
@@ -254,12 +207,12 @@ def test_each_refusal_gives_its_reason_and_changes_nothing(server):
 
 def test_groups_are_learned_only_where_policy_allows(server):
     alice, *_ = server.start({"learn_groups": False})
-    assert "not configured here" in alice.publish(discovery("alice", "10.45.0.2", FIRE)).headers["Warning"]
+    assert items(alice.publish(discovery("alice", "10.45.0.2", FIRE))) == {"fire": "refused unknown"}
     server.forwarder.ctl(f"group add {uri('fire')} --address 239.1.0.1")
-    assert alice.publish(discovery("alice", "10.45.0.2", FIRE)).status == 200
+    assert items(alice.publish(discovery("alice", "10.45.0.2", FIRE))) == {"fire": "joined"}
 
 
-def test_an_address_passes_only_to_a_request_from_that_address(server):
+def test_an_address_passes_at_once_only_to_a_request_from_that_address(server):
     alice, *_ = server.start()
     server.forwarder.host.add_addresses("lo", "10.45.0.2/32")
     alice.publish(discovery("alice", "10.45.0.2", EMERGENCY))
@@ -366,7 +319,7 @@ def test_a_backlog_lets_priority_through_first_and_refuses_the_excess(server, fo
         time.sleep(0.1)
     # Both asked for 10.45.1.0. Bob asked first, and alice was served first.
     assert alice.response().status == 200
-    assert sorted(bob.response().status for _ in range(50)) == [200] * 49 + [403]
+    assert [bob.response().status for _ in range(50)] == [200, 403] + [200] * 48
 
 
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGTERM])

@@ -35,12 +35,10 @@ extern "C" int LLVMFuzzerTestOneInput(const uint8_t* data, size_t size) {
     registry.settle();
 
     if (const auto request = test::read_and_echo(sip::read_discovery, xml)) {
-        try {
-            discover(registry, *request, {"alice", Ip::parse("10.45.0.3"), "sip:10.45.0.3", 60}, "tag");
-        } catch (const Error&) {
-            registry.roll_back(0);
-            if (registry.all<User>().size() != 1 || !registry.all<Group>().empty()) throw;
-        }
+        const Published published =
+            publish(registry, {request, "", {"alice", Ip::parse("10.45.0.3"), "sip:10.45.0.3", 60}, "tag", 1});
+        if (published.refusal && !registry.journal().empty()) throw Error("a refusal has changed something");
+        sip::read_discovery_response(sip::to_xml(sip::DiscoveryResponse{"user", "discovered", 60, published.groups}));
     }
     if (const auto request = test::read_and_echo(sip::read_subscribe, xml)) {
         sip::read_connectivity(sip::to_xml(sip::Directory(registry).view(registry.get<User>("sip:bob@x"), *request)));

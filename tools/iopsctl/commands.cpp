@@ -148,17 +148,19 @@ void add_accounts(std::vector<Command>& all) {
           flag("--allow-priority", "allow_priority", "It may ask for priority state"),
           flag("--deny-sharing", "deny_sharing", "Its address is never shown to others"),
           flag("--deny-service", "deny_service", "It may not use IOPS at all"),
+          flag("--softphone", "softphone", "An ordinary SIP phone: registering discovers it, and it calls by INVITE"),
+          option("--ha1-sha256", "HEX", "ha1_sha256", "Beside --ha1: the same for SHA-256"),
           option("--ha1", "HEX", "ha1", "In place of a password: its digest, as export writes it"),
           option("--realm", "REALM", "realm", "The realm of that digest (default: sip.realm)")},
          "account add alice --password-stdin --service-id sip:alice@iops.example --allow-priority"});
-    all.push_back(
-        {"account import",
-         "Add all the accounts of a CSV file, or none",
-         {word("FILE", "file", "With the columns name, password, service ids, groups, priority, sharing, service"),
-          option("--encoding", "NAME", "encoding",
-                 "The code page of a file that is not Unicode (default: windows-1252)")},
-         "account import accounts.csv",
-         run_import});
+    all.push_back({"account import",
+                   "Add all the accounts of a CSV file, or none",
+                   {word("FILE", "file",
+                         "With the columns name, password, service ids, groups, priority, sharing, service, softphone"),
+                    option("--encoding", "NAME", "encoding",
+                           "The code page of a file that is not Unicode (default: windows-1252)")},
+                   "account import accounts.csv",
+                   run_import});
     add_list_show_remove(all, "account", "alice",
                          {{"NAME", "id"},
                           {"SERVICE IDS", "service_ids"},

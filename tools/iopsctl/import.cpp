@@ -92,7 +92,8 @@ Json account_record(const std::vector<std::string>& cells, const GroupNames& kno
             {"groups", groups},
             {"allow_priority", is_allowed(cells[6], false)},
             {"deny_sharing", !is_allowed(cells[7], true)},
-            {"deny_service", !is_allowed(cells[8], true)}};
+            {"deny_service", !is_allowed(cells[8], true)},
+            {"softphone", is_allowed(cells[9], false)}};
 }
 
 Importer importer_for(const Command& command) {
@@ -106,7 +107,8 @@ Importer importer_for(const Command& command) {
                  {{"groups", "group"}},
                  {{"priority", "allow priority"}},
                  {{"sharing", "allow sharing"}},
-                 {{"service", "allow service"}}},
+                 {{"service", "allow service"}},
+                 {{"softphone"}}},
                 account_record};
     }
     return {"user",

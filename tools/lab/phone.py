@@ -22,10 +22,18 @@ class Message(NamedTuple):
     status: int  # 0 for a request
     headers: dict[str, str]
     body: str
+    lines: list[str]  # every header, where `headers` has the first of each name
 
+    @staticmethod
+    def parse(data: bytes) -> "Message":
+        head, _, body = data.decode().partition("\r\n\r\n")
+        start, *lines = head.split("\r\n")
+        headers = dict(line.split(": ", 1) for line in reversed(lines))
+        return Message(start, int(start[8:11]) if start.startswith("SIP") else 0, headers, body, lines)
 
-def md5(*parts: str) -> str:
-    return hashlib.md5(":".join(parts).encode()).hexdigest()
+    def answer(self, status: str = "200 OK") -> bytes:
+        echoed = [line for line in self.lines if line.split(":")[0] in ("Via", "From", "To", "Call-ID", "CSeq")]
+        return "\r\n".join([f"SIP/2.0 {status}", *echoed, "Content-Length: 0", "", ""]).encode()
 
 
 def uri(name: str) -> str:
@@ -53,13 +61,29 @@ class Phone:
         self.name, self.password = name, "secret-" + name
         self.inbox: list[Message] = []
         self.bodies: list[str] = []
-        self.socket = host.socket(socket.AF_INET)
+        self.server: tuple[str, int] = SERVER
+        self.algorithm = "MD5"
+        self.heard_from = ""
+        self.socket = host.socket(socket.AF_INET6 if ":" in address else socket.AF_INET)
         self.socket.setsockopt(socket.SOL_SOCKET, 33, 64 << 20)  # SO_RCVBUFFORCE
         self.socket.bind((address, port))
         self.nonce, self.uses = "", 0
 
-    def compose(self, method: str, headers: Headers, body: str = "", authorised: bool = True) -> bytes:
-        number, here = next(numbers), "%s:%d" % self.socket.getsockname()
+    @property
+    def here(self) -> str:
+        address, port, *_ = self.socket.getsockname()
+        return f"[{address}]:{port}" if ":" in address else f"{address}:{port}"
+
+    def hash(self, *parts: str) -> str:
+        return hashlib.new(self.algorithm.replace("-", ""), ":".join(parts).encode()).hexdigest()
+
+    def take_challenge(self, challenge: Message) -> None:
+        self.nonce, self.uses = challenge.headers["WWW-Authenticate"].split('nonce="')[1].split('"')[0], 0
+
+    def compose(self, method: str, headers: Headers, body: str | bytes = "", authorised: bool = True) -> bytes:
+        number, here = next(numbers), self.here
+        content = body.encode() if isinstance(body, str) else body
+        target = headers.get("Request-URI", "sip:iops.example")
         fields = {
             "Via": f"SIP/2.0/UDP {here};branch=z9hG4bK{number}",
             "From": f"<{uri(self.name)}>;tag=1",
@@ -68,36 +92,33 @@ class Phone:
             "CSeq": f"{number} {method}",
             "Contact": f"<sip:{here}>",
             **headers,
-            "Content-Length": len(body.encode()),
+            "Content-Length": len(content),
+            "Request-URI": None,
         }
         if self.nonce and authorised:
             self.uses += 1
-            secret, uses = md5(self.name, "iops.example", self.password), f"{self.uses:08x}"
-            proof = md5(secret, self.nonce, uses, "c", "auth", md5(method, "sip:iops.example"))
+            secret, uses = self.hash(self.name, "iops.example", self.password), f"{self.uses:08x}"
+            proof = self.hash(secret, self.nonce, uses, "c", "auth", self.hash(method, target))
             fields["Authorization"] = (
                 f'Digest username="{self.name}", realm="iops.example", nonce="{self.nonce}", '
-                f'uri="sip:iops.example", qop=auth, nc={uses}, cnonce="c", response="{proof}"'
+                f'uri="{target}", algorithm={self.algorithm}, qop=auth, nc={uses}, cnonce="c", response="{proof}"'
             )
         lines = [
-            f"{method} sip:iops.example SIP/2.0",
+            f"{method} {target} SIP/2.0",
             *(f"{key}: {value}" for key, value in fields.items() if value is not None),
         ]
-        return ("\r\n".join(lines) + "\r\n\r\n" + body).encode()
+        return ("\r\n".join(lines) + "\r\n\r\n").encode() + content
 
     def _read(self, wait: float) -> Message | None:
         """The next response. Requests are answered, and go to the inbox."""
         if not select.select([self.socket], [], [], wait)[0]:
             return None
-        head, _, body = self.socket.recv(65536).decode().partition("\r\n\r\n")
-        start, *lines = head.split("\r\n")
-        message = Message(
-            start, int(start[8:11]) if start.startswith("SIP") else 0, dict(line.split(": ", 1) for line in lines), body
-        )
-        self.bodies += [body] if body else []
+        data, sender = self.socket.recvfrom(65536)
+        message, self.heard_from = Message.parse(data), sender[0]
+        self.bodies += [message.body] if message.body else []
         if message.status:
             return message
-        echoed = "".join(f"{key}: {message.headers[key]}\r\n" for key in ("Via", "From", "To", "Call-ID", "CSeq"))
-        self.socket.sendto(f"SIP/2.0 200 OK\r\n{echoed}Content-Length: 0\r\n\r\n".encode(), SERVER)
+        self.socket.sendto(message.answer(), sender)
         self.inbox.append(message)
         return None
 
@@ -108,7 +129,7 @@ class Phone:
         return message
 
     def exchange(self, data: bytes) -> Message:
-        self.socket.sendto(data, SERVER)
+        self.socket.sendto(data, self.server)
         return self.response()
 
     def next_request(self, seconds: float = 10) -> Message | None:
@@ -117,11 +138,11 @@ class Phone:
             self._read(0.05)
         return self.inbox.pop(0) if self.inbox else None
 
-    def ask(self, method: str, headers: Headers | None = None, body: str = "") -> Message:
+    def ask(self, method: str, headers: Headers | None = None, body: str | bytes = "") -> Message:
         challenge = self.exchange(self.compose(method, headers or {}, body, authorised=False))
         if challenge.status != 401:
             return challenge
-        self.nonce, self.uses = challenge.headers["WWW-Authenticate"].split('nonce="')[1].split('"')[0], 0
+        self.take_challenge(challenge)
         return self.exchange(self.compose(method, headers or {}, body))
 
     @staticmethod
@@ -129,7 +150,7 @@ class Phone:
         usual = {"Event": "iops-discovery", "Content-Type": "application/vnd.iops-discovery+xml"}
         return {**usual, **{key.replace("_", "-"): value for key, value in headers.items()}}
 
-    def publish(self, body: str, **headers: Any) -> Message:
+    def publish(self, body: str | bytes, **headers: Any) -> Message:
         return self.ask("PUBLISH", self.publishing(**headers), body)
 
     def subscribe(

@@ -46,8 +46,8 @@ void Broadcast::tune(const sip::Announcement& bearer) {
             watch_(socket.get(), [this, fd = socket.get()] { read_subchannel(fd); });
         }
         media_.join(socket.get(), bearer.subchannel->address);
-        for (const auto& [id, address] : groups_) {
-            if (address) media_.join(media_.fd(), *address);
+        for (const DiscoveryRequest::GroupClaim& group : groups_) {
+            if (group.address) media_.join(media_.fd(), *group.address);
         }
     }
     report_({bearer.kind == BearerKind::lte, receives(bearer), {bearer.tmgi}, bearer.kind == BearerKind::multicast_5g});

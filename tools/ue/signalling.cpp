@@ -36,16 +36,18 @@ void Signalling::send(sip::Outgoing request, const Answered& answered, const std
         if (response == nullptr) return answered({status, "no answer from " + profile_.server.text()});
         if (status == 401 && first_try && response->sip_www_authenticate != nullptr) {
             const std::string realm = sip::auth_parameter(response->sip_www_authenticate, "realm");
-            const DigestInput input{repeat.method, repeat.uri,
-                                    sip::auth_parameter(response->sip_www_authenticate, "nonce"), "00000001",
-                                    random_hex(8)};
+            const std::string named = sip::auth_parameter(response->sip_www_authenticate, "algorithm");
+            const DigestAlgorithm algorithm = find_digest_algorithm(named).value_or(DigestAlgorithm::md5);
+            const DigestInput input{
+                repeat.method, repeat.uri,    sip::auth_parameter(response->sip_www_authenticate, "nonce"),
+                "00000001",    random_hex(8), algorithm};
             return send(
                 repeat, answered,
                 fmt::format(
-                    R"(Authorization: Digest username={}, realm={}, nonce={}, uri="{}", qop=auth, nc={}, cnonce="{}", response="{}")",
+                    R"(Authorization: Digest username={}, realm={}, nonce={}, uri="{}", algorithm={}, qop=auth, nc={}, cnonce="{}", response="{}")",
                     sip::quoted_string(profile_.account), sip::quoted_string(realm), sip::quoted_string(input.nonce),
-                    input.uri, input.count, input.client_nonce,
-                    digest_response(digest_ha1(profile_.account, realm, profile_.password), input)));
+                    input.uri, digest_names.at(static_cast<size_t>(algorithm)), input.count, input.client_nonce,
+                    digest_response(digest_ha1(profile_.account, realm, profile_.password, algorithm), input)));
         }
         Answer answer{status, response->sip_status->st_phrase, sip::header_text(response->sip_to)};
         if (status == 401) answer.reason = "the account or its password is wrong";
@@ -53,6 +55,10 @@ void Signalling::send(sip::Outgoing request, const Answered& answered, const std
             answer.reason = "--periodicity must be " + sip::header_text(response->sip_min_expires) + " or more";
         if (response->sip_warning != nullptr) answer.reason = response->sip_warning->w_text;
         if (response->sip_expires != nullptr) answer.expires = static_cast<uint32_t>(response->sip_expires->ex_delta);
+        if (response->sip_retry_after != nullptr)
+            answer.retry_after = static_cast<uint32_t>(response->sip_retry_after->af_delta);
+        if (status == 200 && repeat.method == "PUBLISH")
+            show_groups(sip::read_discovery_response(sip::body_of(response)));
         if (status == 200 && repeat.method == "OPTIONS" && response->sip_allow_events == nullptr)
             answer = {403, "the account is not authorised for IOPS"};
         if (status == 200 && repeat.method == "SUBSCRIBE") show(sip::read_connectivity(sip::body_of(response)));
@@ -60,12 +66,42 @@ void Signalling::send(sip::Outgoing request, const Answered& answered, const std
     });
 }
 
-void Signalling::await(const std::function<void(const Answered&)>& ask, std::string_view what) {
+void Signalling::send_in_turn(sip::Outgoing request, const Answered& answered) {
+    turns_.emplace_back(std::move(request), answered);
+    if (turns_.size() == 1) send_next();
+}
+
+void Signalling::send_next() {
+    send(turns_.front().first, [this, call = turns_.front().first.call_id](const Answer& answer) {
+        if (turns_.empty() || turns_.front().first.call_id != call) return;  // it was from an address that we have left
+        const Answered answered = std::move(turns_.front().second);
+        turns_.pop_front();
+        if (!turns_.empty()) send_next();
+        answered(answer);
+    });
+}
+
+void Signalling::show_groups(const sip::DiscoveryResponse& response) {
+    for (const GroupStatus& group : response.groups) {
+        if (std::exchange(group_refusals_[group.id], group.reason) == group.reason) continue;
+        fmt::print("{} is {}{}\n", printable(group.id),
+                   group.reason.empty() ? "joined" : "refused: " + printable(group.reason),
+                   group.address ? ", which is " + group.address->text() : "");
+    }
+}
+
+void Signalling::await(const std::function<void(const Answered&)>& ask, std::string_view what, bool may_retry) {
     const auto answer = std::make_shared<std::optional<Answer>>();
     ask([answer](const Answer& given) { *answer = given; });
     for (const Nanos deadline = monotonic_now() + 10 * second; !*answer && monotonic_now() < deadline;)
         stack_.step(100 * millisecond);
     const Answer result = answer->value_or(Answer{408, "no answer from " + profile_.server.text()});
+    if (result.status == 403 && result.retry_after != 0 && result.retry_after < 10 &&
+        may_retry) {  // its address is contested
+        for (const Nanos until = monotonic_now() + result.retry_after * second; monotonic_now() < until;)
+            stack_.step(100 * millisecond);
+        return await(ask, what, false);
+    }
     if (result.status != 200) throw Error("{} failed with {}: {}", what, result.status, result.reason);
 }
 
@@ -76,8 +112,9 @@ void Signalling::publish(uint32_t seconds, const Answered& answered) {
         {fmt::format("Event: {}", sip::discovery_event), fmt::format("Expires: {}", seconds)});
     publication.content.type = sip::discovery_type;
     publication.content.body = sip::to_xml(profile_.discovery);
-    send(publication, [this, answered](const Answer& answer) {
-        renew_at_ = monotonic_now() + (answer.status == 200 ? answer.expires * second * 3 / 4 : 2 * second);
+    send_in_turn(publication, [this, answered](const Answer& answer) {
+        renew_at_ = monotonic_now() + (answer.status == 200 ? answer.expires * second * 3 / 4
+                                                            : std::max(answer.retry_after, 2U) * second);
         answered(answer);
     });
 }
@@ -109,6 +146,7 @@ void Signalling::move_to(const Ip& local, std::vector<Ip> addresses) {
     if (!stack_.listen({local, 0}, profile_.transport)) return;  // it has gone again, which brings another event
     profile_.discovery.addresses = std::move(addresses);
     dialog_.reset();
+    turns_.clear();
     has_moved_ = true;
     send(request("REGISTER"), [this](const Answer&) { renew_at_ = 0; });
 }
@@ -138,9 +176,9 @@ void Signalling::watch(const std::string& id) {
 }
 
 Ip Signalling::resolve(const std::string& target) {
-    for (const auto& [id, address] : profile_.discovery.groups) {
-        if (id == target && address) return *address;
-        if (id == target) throw Error("give the group's address, as in --group {}=239.1.0.1", printable(id));
+    for (const DiscoveryRequest::GroupClaim& group : profile_.discovery.groups) {
+        if (group.id == target && group.address) return *group.address;
+        if (group.id == target) throw Error("give the group's address, as in --group {}=239.1.0.1", printable(target));
     }
     if (!target.starts_with("sip")) return Ip::parse(target);
     watch(target);
@@ -155,7 +193,7 @@ Ip Signalling::resolve(const std::string& target) {
 void Signalling::report(const ListeningReport& report) {
     sip::Outgoing message = request("MESSAGE");
     message.content = sip::to_content({sip::to_part(report)});
-    send(message, [report](const Answer& answer) {
+    send_in_turn(message, [report](const Answer& answer) {
         const std::string what =
             fmt::format("{} to {}", report.listening ? "listening" : "not listening", report.tmgis.front());
         fmt::print("{}\n", answer.status == 200

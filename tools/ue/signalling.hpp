@@ -43,12 +43,17 @@ private:
         int status = 0;
         std::string reason{}, to{};
         uint32_t expires = 0;
+        uint32_t retry_after = 0;
     };
     using Answered = std::function<void(const Answer&)>;
 
     [[nodiscard]] sip::Outgoing request(const char* method) const;
     void send(sip::Outgoing request, const Answered& answered, const std::string& authorization = {});
-    void await(const std::function<void(const Answered&)>& ask, std::string_view what);
+    /// As `send`, once the last that was sent this way has been answered (RFC 3903 4).
+    void send_in_turn(sip::Outgoing request, const Answered& answered);
+    void send_next();
+    void show_groups(const sip::DiscoveryResponse& response);
+    void await(const std::function<void(const Answered&)>& ask, std::string_view what, bool may_retry = true);
     void publish(uint32_t seconds, const Answered& answered);
     void subscribe(const Answered& answered);
     void on_request(sip::Incoming& request);
@@ -60,6 +65,8 @@ private:
     sip::SubscribeRequest watched_;
     std::optional<sip::Outgoing> dialog_;
     std::map<std::string, sip::Connectivity::Item> known_;
+    std::deque<std::pair<sip::Outgoing, Answered>> turns_;  ///< the first is under way
+    std::map<std::string, std::string> group_refusals_;
     Nanos renew_at_ = INT64_MAX;
     bool server_is_away_ = false;
     bool has_moved_ = false;

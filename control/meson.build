@@ -56,20 +56,26 @@ control = declare_dependency(
 )
 
 # Apart from the rest, so that iops-ue does not need its libraries.
-peers_dependencies = [control, dependency('libcurl'), cpp.find_library('fdcore'), cpp.find_library('fdproto')]
+peers_dependencies = [control, dependency('libcurl'), dependency('libnghttp2'), cpp.find_library('fdcore'), cpp.find_library('fdproto')]
 peers = declare_dependency(
   dependencies: peers_dependencies,
   link_with: static_library(
     'peers',
     'api/api.cpp',
     'bearers/manager.cpp',
+    'bearers/qos.cpp',
     'peers/diameter/library.cpp',
     'peers/diameter/mb2c.cpp',
     'peers/diameter/node.cpp',
     'peers/diameter/rx.cpp',
     'peers/peers.cpp',
+    'peers/sbi/callbacks.cpp',
+    'peers/sbi/connection.cpp',
+    'peers/sbi/events.cpp',
     'peers/sbi/http.cpp',
+    'peers/sbi/n5.cpp',
     'peers/sbi/nmbsmf.cpp',
+    'peers/sbi/service.cpp',
     dependencies: peers_dependencies,
     override_options: plain_code,
   ),

@@ -43,7 +43,7 @@ if get_option('b_sanitize') == 'none'
     build_by_default: false,
   )
 elif cpp.get_id() == 'clang'
-  foreach name : ['packets', 'control_socket', 'sip_bodies', 'bearer_bodies']
+  foreach name : ['packets', 'control_socket', 'sip_bodies', 'bearer_bodies', 'callbacks']
     test_programs += executable(
       'fuzz-' + name,
       'fuzz' / name + '.cpp',

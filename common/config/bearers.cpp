@@ -75,23 +75,88 @@ void read_policy(Section& section, BroadcastPolicy& policy) {
     section.number("dynamic_members", 0, 16384, [&](uint64_t n) { policy.dynamic_members = static_cast<uint32_t>(n); });
 }
 
-void read_mbsmf(Section section, BearerConfig& bearers) {
-    if (!section.present()) return;
+std::optional<Ip> address_in(std::string_view url) {
+    std::string_view host = url.substr(url.find("//") + 2);
+    host = host.starts_with('[') ? host.substr(1, host.find(']') - 1) : host.substr(0, host.find_first_of(":/"));
+    try {
+        return Ip::parse(host);
+    } catch (const Error&) {
+        return std::nullopt;  // a name
+    }
+}
+
+Slice parse_slice(std::string_view text) {
+    const size_t dash = text.find('-');
+    const std::string differentiator(dash != std::string::npos ? text.substr(dash + 1) : "");
+    if (dash != std::string::npos && (differentiator.size() != 6 ||
+                                      lower(differentiator).find_first_not_of("0123456789abcdef") != std::string::npos))
+        throw Error("{} is not a slice like \"1\" or \"1-00000a\"", quote(text));
+    return {static_cast<uint32_t>(parse_number(text.substr(0, dash), 0, 255, "a slice's type")), differentiator};
+}
+
+/// Reads the last of a section's keys.
+SbiPeer read_sbi_peer(Section& section, std::string_view title) {
+    SbiPeer peer;
     section.text("url", [&](std::string text) {
         while (text.ends_with('/')) text.pop_back();
         if (!text.starts_with("http://") || text.size() > 255 || printable(text) != text ||
             text.find_first_of(" ?#@") != std::string::npos) {
             throw Error("{} is not a URL like \"http://10.201.0.9:7777\"", quote(text));
         }
-        bearers.mbsmf_url = text;
+        peer.url = text;
+        peer.address = address_in(text);
     });
+    section.domain("dnn", peer.dnn);
+    section.text("snssai", [&](const std::string& text) { peer.slice = parse_slice(text); });
+    section.refuse_unknown_keys();
+    if (peer.url.empty())
+        throw section.error("url", fmt::format("give the {}'s, like \"http://10.201.0.9:7777\"", title));
+    return peer;
+}
+
+void read_mbsmf(Section section, BearerConfig& bearers) {
+    if (!section.present()) return;
     read_policy(section, bearers.nr);
     section.text("dynamic_kind", [&](const std::string& text) {
         bearers.nr.dynamic_kind = parse_bearer_kind(text);
         if (bearers.nr.dynamic_kind == BearerKind::lte) throw Error("choose 5g-broadcast or 5g-multicast");
     });
+    bearers.mbsmf = read_sbi_peer(section, "MB-SMF");
+}
+
+void read_user_qos(Section& section, BearerConfig& bearers) {
+    constexpr size_t most_ports = 8;
+    read_bit_rate(section, bearers.user_bit_rate);
+    section.numbers("ports", most_ports, [&](uint64_t port) {
+        if (port == 0 || port > UINT16_MAX) throw Error("a port is from 1 to {}", UINT16_MAX);
+        bearers.user_ports.push_back(static_cast<uint16_t>(port));
+    });
+    if (bearers.user_ports.empty()) bearers.user_ports = {bearers.media_port, bearers.floor_port};
+}
+
+void read_n5(Section section, BearerConfig& bearers) {
+    if (!section.present()) return;
+    if (bearers.pcrf) throw section.error("url", "[rx] and [n5] do the same job; keep the one that your core has");
+    read_user_qos(section, bearers);
+    section.text("qos_reference", [&](const std::string& text) {
+        if (text.size() > 64 || printable(text) != text) throw Error("give up to 64 bytes of printable text");
+        bearers.qos_reference = text;
+    });
+    bearers.pcf = read_sbi_peer(section, "PCF");
+    if (!bearers.pcf.address && (!bearers.sbi.address || bearers.sbi.callers.empty()))
+        throw section.error("url", "give the PCF's address, or with a name also give sbi.listen and sbi.peers");
+}
+
+void read_sbi(Section section, SbiConfig& sbi) {
+    constexpr size_t most_callers = 16;
+    section.text("listen", [&](const std::string& text) {
+        const Endpoint endpoint = Endpoint::parse(text);
+        if (endpoint.address.is_multicast()) throw Error("give an address of this host");
+        if (!endpoint.address.is_unspecified()) sbi.address = endpoint.address;
+        sbi.port = endpoint.port;
+    });
+    section.texts("peers", most_callers, [&](const std::string& text) { sbi.callers.push_back(Ip::parse(text)); });
     section.refuse_unknown_keys();
-    if (bearers.mbsmf_url.empty()) throw section.error("url", "give the MB-SMF's, like \"http://10.201.0.9:7777\"");
 }
 
 }  // namespace
@@ -120,10 +185,15 @@ void read_bearer_config(Section& root, Config& config) {
     }
     read_mbsmf(root.section("mbsmf"), bearers);
     if (Section rx = root.section("rx"); rx.present()) {
-        read_bit_rate(rx, bearers.user_bit_rate);
+        read_user_qos(rx, bearers);
         bearers.pcrf = read_peer(rx, bearers.diameter);
         if (bearers.bmsc && lower(bearers.bmsc->identity) == lower(bearers.pcrf->identity))
             throw rx.error("identity", "is the BM-SC's; each peer needs its own");
+    }
+    read_sbi(root.section("sbi"), bearers.sbi);
+    read_n5(root.section("n5"), bearers);
+    for (const SbiPeer* peer : {&bearers.mbsmf, &bearers.pcf}) {
+        if (peer->address) bearers.sbi.callers.push_back(*peer->address);
     }
 }
 

@@ -25,6 +25,11 @@ constexpr uint32_t highest_area(BearerKind kind) {
     return kind == BearerKind::lte ? 0xffff : 0xffffff;
 }
 
+/// For where an area is required and none was given.
+inline std::vector<uint32_t> areas_or_first(const std::vector<uint32_t>& areas) {
+    return areas.empty() ? std::vector<uint32_t>{1} : areas;
+}
+
 struct DiameterName {
     std::string identity;
     std::string realm;
@@ -41,6 +46,27 @@ struct BroadcastPolicy {
     BearerKind dynamic_kind = BearerKind::lte;
 };
 
+/// A 5G network slice.
+struct Slice {
+    uint32_t type = 1;
+    std::string differentiator;  ///< six hexadecimal digits, or empty
+};
+
+/// A peer of the 5G core, reached by HTTP/2.
+struct SbiPeer {
+    std::string url;            ///< empty: there is none
+    std::optional<Ip> address;  ///< unless the URL has a name
+    std::string dnn;
+    std::optional<Slice> slice;
+};
+
+/// Where those peers call us back.
+struct SbiConfig {
+    std::optional<Ip> address;  ///< none: every address, and each peer is told the one that leads to it
+    uint16_t port = 7778;
+    std::vector<Ip> callers;
+};
+
 struct BearerConfig {
     Endpoint subchannel;  ///< the general purpose subchannel, where Map and Unmap go
     uint16_t media_port = 40000;
@@ -54,13 +80,18 @@ struct BearerConfig {
     DiameterName diameter;
     std::optional<DiameterPeer> bmsc;
     BroadcastPolicy lte{.areas = {1}};
-    std::string mbsmf_url;
+    SbiPeer mbsmf;
     BroadcastPolicy nr{.areas = {}, .dynamic_kind = BearerKind::broadcast_5g};
     std::optional<DiameterPeer> pcrf;
+    SbiPeer pcf;
+    std::string qos_reference;
     uint64_t user_bit_rate = 64'000;
+    std::vector<uint16_t> user_ports;  ///< where the calls go that a user's QoS covers
+    SbiConfig sbi;
 
+    [[nodiscard]] bool asks_for_qos() const { return pcrf || !pcf.url.empty(); }
     [[nodiscard]] bool can_request(BearerKind kind) const {
-        return kind == BearerKind::lte ? bmsc.has_value() : !mbsmf_url.empty();
+        return kind == BearerKind::lte ? bmsc.has_value() : !mbsmf.url.empty();
     }
     [[nodiscard]] const BroadcastPolicy& policy(BearerKind kind) const { return kind == BearerKind::lte ? lte : nr; }
 };
@@ -70,7 +101,7 @@ constexpr std::string_view table_for(BearerKind kind) {
     return kind == BearerKind::lte ? "mb2c" : "mbsmf";
 }
 
-/// Reads [bearers], [arp], [diameter], [mb2c], [mbsmf] and [rx]. The pools and [sip] must have been read.
+/// Reads [bearers], [arp], [diameter], [mb2c], [mbsmf], [rx], [n5] and [sbi]. It needs the pools and [sip].
 void read_bearer_config(Section& root, Config& config);
 
 }  // namespace iops

@@ -1,4 +1,4 @@
-// A Allocation as the terms of a Lease. It is a stored format: docs/operations.md.
+// An Allocation as the terms of a Lease. It is a stored format: docs/operations.md.
 #pragma once
 
 #include "control/bearers/network.hpp"
@@ -20,7 +20,10 @@ inline std::string terms_of(const Allocation& held) {
                       {"rate", granted.rate},
                       {"areas", granted.areas},
                       {"priority", name(granted.priority)},
-                      {"active", granted.active}});
+                      {"active", granted.active},
+                      {"watched", held.watched}});
+        if (held.pending) terms["pending"] = true;
+        if (!held.subscription.empty()) terms["subscription"] = held.subscription;
         if (granted.ssm) terms["ssm"] = text_of(*granted.ssm);
     }
     return to_line(terms);
@@ -35,6 +38,9 @@ inline Allocation allocation_from(const std::string& text) {
     held.handle = terms.value("handle", "");
     if (!terms.contains("to")) return held;
     held.to = Endpoint::parse(terms["to"].get<std::string>());
+    held.pending = terms.value("pending", false);
+    held.subscription = terms.value("subscription", "");
+    held.watched = terms.value("watched", false);
     held.granted = {
         .kind = parse_bearer_kind(terms.at("kind").get<std::string>()),
         .rate = terms.at("rate"),

@@ -14,6 +14,10 @@ constexpr unsigned most_requests = 16;
 constexpr uint32_t most_refused_releases = 5;
 /// A refresh that failed is tried again at least this often, since the TMGI is running out.
 constexpr Nanos longest_renewal_wait = 8 * second;
+/// How long a network may take to get a bearer running that it has accepted.
+constexpr Nanos longest_activation = 30 * second;
+/// Handsets are told that a 5G session ends before it does (TS 23.289 7.3.3.3.2).
+constexpr Nanos time_to_deannounce = 500 * millisecond;
 
 void log_standing(const std::string& bearer, const Standing& standing) {
     if (!standing.cause.empty())
@@ -35,7 +39,7 @@ bool BearerManager::Track::must_release() const {
 Standing BearerManager::Track::standing() const {
     using State = Standing::State;
     const std::string& why = doubt.empty() ? cause : doubt;
-    if (!held.to || must_release())
+    if (!held.to || held.pending || must_release())
         return {.state = why.empty() ? State::requested : State::failed, .cause = why, .failures = failures};
     const State state = !doubt.empty()                       ? State::unreachable
                         : wish.active && held.granted.active ? State::active
@@ -70,9 +74,10 @@ BearerManager::BearerManager(std::string_view table, Network& network, RegistryC
         track.stored_terms = terms;
         track.spoiled = !track.held.to;  // a start may have been under way
         track.unverified = true;
+        track.must_run_by = monotonic_now() + longest_activation;
     });
     network.on_contact = [this] { work(); };
-    network.on_loss = std::bind_front(&BearerManager::on_loss, this);
+    network.on_news = std::bind_front(&BearerManager::on_news, this);
 }
 
 void BearerManager::set_needs(const std::vector<Need>& needs) {
@@ -94,7 +99,7 @@ void BearerManager::work() {
     for (auto& [name, track] : tracks_) {
         follow_contact(track);
         save(name, track);
-        if (network_.contact().ready && !track.asking && track.saves == 0) ask_next(name, track);
+        if (network_.contact().takes_requests() && !track.asking && track.saves == 0) ask_next(name, track);
     }
     std::erase_if(tracks_, [](const auto& each) {
         const Track& track = each.second;
@@ -104,9 +109,13 @@ void BearerManager::work() {
 }
 
 void BearerManager::follow_contact(Track& track) {
-    const Network::Contact& contact = network_.contact();
+    const Contact& contact = network_.contact();
     if (track.held.epoch && contact.epoch && track.held.epoch != contact.epoch)
         track.lose_all("the peer has restarted");
+    if (track.held.to && track.held.pending && !track.spoiled && monotonic_now() > track.must_run_by) {
+        track.spoiled = true;
+        track.fail("the network accepted it, but never said that it runs");
+    }
     if (!contact.ready && !contact.problem.empty()) {
         track.doubt = contact.problem;
         track.unverified = true;
@@ -169,7 +178,7 @@ void BearerManager::ask_next(const std::string& name, Track& track) {
         if (track.stored_terms == terms_of(held)) start(name, track);
     } else if (track.unverified || held.granted != track.wish) {
         update(name, track);
-    } else if (!track.cause.empty()) {  // the change that was refused is no longer wanted
+    } else if (!track.cause.empty() && !held.pending) {  // the change that was refused is no longer wanted
         track.cause.clear();
         track.failures = 0;
     }
@@ -209,6 +218,8 @@ void BearerManager::renew(const std::string& name, Track& asker) {
                        if (reply.result == Result::done) {
                            track.renew_at = monotonic_now() + reply.renew_after;
                            if (!track.doubt.empty()) track.retry_at = 0;
+                           if (!reply.watched) track.held.watched = false;
+                           if (!track.held.watched) track.unverified = true;
                            return;
                        }
                        track.fail(reply.cause);
@@ -225,14 +236,19 @@ void BearerManager::start(const std::string& name, Track& asker) {
         }
         track.held.handle = reply.handle;
         // Even a TMGI that is said to be gone is freed: a 404 can also mean that there is no such service.
-        track.spoiled = reply.result == Result::unknown || reply.result == Result::gone;
+        track.spoiled = track.spoiled || reply.result == Result::unknown || reply.result == Result::gone;
         if (reply.result != Result::done) return track.fail(reply.cause);
         track.held.to = reply.to;
+        track.held.pending = reply.pending && track.must_run_by != 0;  // the news may overtake the answer
+        track.held.subscription = reply.subscription;
+        track.held.watched = reply.watched;
         track.held.granted = wish;
         track.unverified = false;
+        if (track.spoiled || track.held.pending) return;
         track.cause.clear();
         track.failures = 0;
     };
+    asker.must_run_by = monotonic_now() + longest_activation;
     network_.start(asker.held, asker.wish, answer_to(name, asker, "start it", started));
 }
 
@@ -254,6 +270,11 @@ void BearerManager::update(const std::string& name, Track& asker) {
 void BearerManager::release(const std::string& name, Track& asker) {
     asker.spoiled = true;
     const bool runs = !asker.held.handle.empty();
+    if (asker.held.to && asker.held.granted.kind != BearerKind::lte) {
+        if (asker.stop_at == 0) asker.stop_at = monotonic_now() + time_to_deannounce;
+        if (monotonic_now() < asker.stop_at) return;
+    }
+    asker.stop_at = 0;
     const auto released = [runs](Track& track, const Reply& reply) {
         if (reply.result == Result::unknown ||
             (reply.result == Result::refused && ++track.refused_releases < most_refused_releases)) {
@@ -270,16 +291,30 @@ void BearerManager::release(const std::string& name, Track& asker) {
          : network_.free(asker.held, answer_to(name, asker, "free its TMGI", released));
 }
 
-void BearerManager::on_loss(const std::string& tmgi, const std::string& handle, const std::string& cause) {
-    for (auto& [name, track] : tracks_) {
-        if (track.held.tmgi != tmgi) continue;
-        if (handle.empty()) {
-            track.lose_all(cause);
-        } else if (track.held.handle == handle) {
-            track.lose_bearer(cause);
-        }
+bool BearerManager::on_news(const News& news) {
+    const auto found =
+        std::ranges::find_if(tracks_, [&](const auto& each) { return each.second.held.tmgi == news.tmgi; });
+    if (found == tracks_.end()) return false;
+    Track& track = found->second;
+    Allocation& held = track.held;
+    const bool is_starting = held.handle.empty() && track.asking;
+    if (news.kind == News::Kind::expired) {
+        track.lose_all(news.cause);
+    } else if (!is_starting && (held.handle.empty() || (!news.handle.empty() && news.handle != held.handle))) {
+        return true;  // it is about an earlier bearer
+    } else if (news.kind == News::Kind::running) {
+        track.must_run_by = 0;
+        held.pending = false;
+    } else if (news.kind == News::Kind::moved) {
+        if (held.to) held.to = news.to;
+    } else if (news.kind == News::Kind::ended && !is_starting) {
+        track.lose_bearer(news.cause);
+    } else {
+        track.spoiled = true;
+        track.fail(news.cause);
     }
     work();
+    return true;
 }
 
 }  // namespace iops

@@ -33,6 +33,8 @@ private:
         uint32_t refused_releases = 0;
         Nanos retry_at = 0;
         Nanos renew_at = 0;
+        Nanos must_run_by = 0;  ///< while it is pending; 0 once the network has said that it runs
+        Nanos stop_at = 0;
         bool asking = false;
 
         Standing reported;
@@ -57,7 +59,7 @@ private:
     void start(const std::string& name, Track& asker);
     void update(const std::string& name, Track& asker);
     void release(const std::string& name, Track& asker);
-    void on_loss(const std::string& tmgi, const std::string& handle, const std::string& cause);
+    bool on_news(const News& news);
 
     std::string table_;
     Network& network_;

@@ -27,6 +27,9 @@ struct Allocation {
     std::optional<uint32_t> epoch;  ///< the peer's, when it gave the TMGI
     std::string handle;             ///< names the running bearer among all of the network's; empty: none runs
     std::optional<Endpoint> to;
+    bool pending = false;      ///< the network has yet to say that it runs
+    std::string subscription;  ///< the peer's name for our subscription to its events, if that must be renewed
+    bool watched = true;       ///< the network tells us if it ends; otherwise we ask at each renewal
     Wish granted;
 };
 
@@ -40,22 +43,47 @@ struct Reply {
 
     Result result = Result::done;
     std::string cause{};
+    bool is_passing = false;       ///< a refusal that says nothing of the request, as when the peer is busy
     std::string tmgi{};            ///< from `allocate`
     std::string spelling{};        ///< from `allocate`
     Nanos renew_after = 0;         ///< from `allocate` and `renew`
     std::string handle{};          ///< from `start`, also when the rest of its answer is nonsense
     std::optional<Endpoint> to{};  ///< from `start`
+    bool pending = false;          ///< from `start`
+    std::string subscription{};    ///< from `start`
+    bool watched = true;           ///< from `start` and `renew`
+};
+
+/// What a network says unasked.
+struct News {
+    enum class Kind : uint8_t {
+        running,
+        moved,   ///< to another endpoint
+        failed,  ///< it carries nothing, though the network may still hold it
+        ended,
+        expired,  ///< and the TMGI has gone with it
+    };
+
+    Kind kind;
+    std::string tmgi;
+    std::string handle{};  ///< empty: whichever runs on the TMGI
+    std::string cause{};
+    std::optional<Endpoint> to{};
+};
+
+struct Contact {
+    bool ready = false;  ///< for requests. Not ready, with no problem, is "still connecting".
+    std::string problem;
+    std::optional<uint32_t> epoch;  ///< changes when the peer restarts, if it tells us
+    Nanos quiet_until = 0;          ///< the peer has asked to be left alone
+
+    [[nodiscard]] bool takes_requests() const { return ready && monotonic_now() >= quiet_until; }
 };
 
 /// Everything here is on the peers' thread. Each request is answered exactly once, and never before it returns.
 class Network {
 public:
     using Done = std::function<void(const Reply&)>;
-    struct Contact {
-        bool ready = false;  ///< for requests. Not ready, with no problem, is "still connecting".
-        std::string problem;
-        std::optional<uint32_t> epoch;  ///< changes when the peer restarts, if it tells us
-    };
 
     Network() = default;
     Network(const Network&) = delete;
@@ -73,8 +101,8 @@ public:
     [[nodiscard]] const Contact& contact() const { return contact_; }
 
     std::function<void()> on_contact;
-    /// The network has ended a bearer, or, with no handle, taken back its TMGI too.
-    std::function<void(const std::string& tmgi, const std::string& handle, const std::string& cause)> on_loss;
+    /// False if we hold no such TMGI.
+    std::function<bool(const News&)> on_news;
 
 protected:
     Contact contact_;

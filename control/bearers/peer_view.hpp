@@ -1,4 +1,4 @@
-// What the control socket may ask about the BM-SC, the MB-SMF and the PCRF, from any thread.
+// What the control socket may ask about the peers, from any thread.
 #pragma once
 
 #include <functional>
@@ -13,7 +13,7 @@ public:
 
     /// Each peer's address and problem, by its section of the configuration.
     [[nodiscard]] virtual Json status() const = 0;
-    /// Adds `qos` to a user's record, if there is a PCRF. `done` may run on any thread.
+    /// Adds `qos` to a user's record, if there is a PCRF or a PCF. `done` may run on any thread.
     virtual void add_qos(Json user, std::function<void(const Json&)> done) = 0;
 };
 

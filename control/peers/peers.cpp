@@ -3,8 +3,10 @@
 #include <list>
 
 #include "control/bearers/manager.hpp"
+#include "control/bearers/qos.hpp"
 #include "control/peers/diameter/mb2c.hpp"
 #include "control/peers/diameter/rx.hpp"
+#include "control/peers/sbi/n5.hpp"
 #include "control/peers/sbi/nmbsmf.hpp"
 
 namespace iops {
@@ -12,7 +14,8 @@ namespace {
 
 constexpr Nanos peers_tick = 100 * millisecond;
 
-/// A BM-SC takes a new Restart-Counter to mean that we have forgotten our bearers. So it lasts as long as the store.
+/// A peer takes a new Restart-Counter or Origin-State-Id to mean that we have forgotten what it holds for us. So they
+/// last as long as the store.
 uint32_t keep_restart_counter(const Registry& registry, const RegistryClient& registry_thread) {
     const std::string id = "restart-counter";
     if (const Ref<Lease> lease = registry.find<Lease>(id)) return Json::parse(lease->terms);
@@ -36,17 +39,8 @@ public:
     Work(const BearerConfig& config, RegistryThread& registry_thread, DataplaneLink& dataplane, EventLoop& loop)
         : config_(config), registry_thread_(registry_thread, loop), dataplane_(dataplane), loop_(loop) {
         const Registry& registry = registry_thread.registry();
-        if (config.bmsc || config.pcrf) node_.emplace(config, loop);
-        if (config.bmsc) {
-            mb2c_.emplace(config, *config.bmsc, *node_, keep_restart_counter(registry, registry_thread_));
-            managers_.emplace_back(table_for(BearerKind::lte), *mb2c_, registry_thread_, registry);
-        }
-        if (!config.mbsmf_url.empty()) {
-            nmbsmf_.emplace(config, loop);
-            managers_.emplace_back(table_for(BearerKind::broadcast_5g), *nmbsmf_, registry_thread_, registry);
-        }
-        if (config.pcrf) rx.emplace(config, *config.pcrf, *node_, registry_thread_, registry);
-        if (node_) node_->start();
+        if (config.bmsc || config.pcrf) add_diameter_peers(registry);
+        if (!config.mbsmf.url.empty() || !config.pcf.url.empty()) add_5g_peers(registry);
         update_status();
         registry_thread.observe(std::bind_front(&Work::on_commit, this));
         loop.every(peers_tick, [this] { tick(); });
@@ -59,21 +53,41 @@ public:
     }
     void disconnect() { node_.reset(); }
 
-    std::optional<diameter::Rx> rx;
+    std::optional<QosSessions> qos;
 
 private:
+    void add_diameter_peers(const Registry& registry) {
+        const uint32_t counter = keep_restart_counter(registry, registry_thread_);
+        diameter::Node& node = node_.emplace(config_, loop_, counter);
+        if (config_.bmsc)
+            managers_.emplace_back(table_for(BearerKind::lte), mb2c_.emplace(config_, *config_.bmsc, node, counter),
+                                   registry_thread_, registry);
+        if (config_.pcrf) qos.emplace("rx", rx_.emplace(config_, *config_.pcrf, node), registry_thread_, registry);
+        node.start();
+    }
+
+    void add_5g_peers(const Registry& registry) {
+        sbi::Callbacks& callbacks = callbacks_.emplace(config_.sbi, loop_);
+        if (!config_.mbsmf.url.empty())
+            managers_.emplace_back(table_for(BearerKind::broadcast_5g), nmbsmf_.emplace(config_, loop_, callbacks),
+                                   registry_thread_, registry);
+        if (!config_.pcf.url.empty())
+            qos.emplace("n5", n5_.emplace(config_, loop_, callbacks), registry_thread_, registry);
+    }
+
     /// On the registry's thread.
     void on_commit(const Registry& registry, const std::vector<AnyChange>& changes) {
         if (std::any_of(changes.begin(), changes.end(), bears_on_bearers)) loop_.post([this] { update_demand(); });
-        if (!config_.pcrf) return;
-        if (auto wanted = diameter::Rx::needs_after(registry, changes); !wanted.empty())
-            loop_.post([this, wanted = std::move(wanted)] { rx->want(wanted); });
+        if (!config_.asks_for_qos()) return;
+        if (auto wanted = QosSessions::needs_after(registry, changes); !wanted.empty())
+            loop_.post([this, wanted = std::move(wanted)] { qos->want(wanted); });
     }
 
     void tick() {
         if (node_) node_->tick();
         if (mb2c_) mb2c_->tick();
-        if (rx) rx->work();
+        if (callbacks_) callbacks_->tick();
+        if (qos) qos->tick(config_.heartbeat);
         for (BearerManager& manager : managers_) manager.work();
         if (depends_on_activity_) ask_who_talks();
         if (stale_) update_demand();
@@ -127,10 +141,14 @@ private:
         const auto row = [](const std::string& address, const std::string& problem) {
             return Json{{"address", address}, {"problem", problem.empty() ? Json() : Json(problem)}};
         };
+        const auto sbi_row = [&](const SbiPeer& peer, const Contact& contact) {
+            return row(peer.url, contact.problem.empty() && callbacks_ ? callbacks_->problem() : contact.problem);
+        };
         Json status = Json::object();
         if (mb2c_ && config_.bmsc) status["mb2c"] = row(config_.bmsc->address.text(), mb2c_->contact().problem);
-        if (nmbsmf_) status["mbsmf"] = row(config_.mbsmf_url, nmbsmf_->contact().problem);
-        if (rx && config_.pcrf) status["rx"] = row(config_.pcrf->address.text(), rx->problem());
+        if (nmbsmf_) status["mbsmf"] = sbi_row(config_.mbsmf, nmbsmf_->contact());
+        if (rx_ && config_.pcrf) status["rx"] = row(config_.pcrf->address.text(), rx_->contact().problem);
+        if (n5_) status["n5"] = sbi_row(config_.pcf, n5_->contact());
         const std::lock_guard lock(mutex_);
         status_ = std::move(status);
     }
@@ -141,7 +159,10 @@ private:
     EventLoop& loop_;
     std::optional<diameter::Node> node_;
     std::optional<diameter::Mb2c> mb2c_;
-    std::optional<mbs::Nmbsmf> nmbsmf_;
+    std::optional<diameter::Rx> rx_;
+    std::optional<sbi::Callbacks> callbacks_;
+    std::optional<sbi::Nmbsmf> nmbsmf_;
+    std::optional<sbi::N5> n5_;
     std::list<BearerManager> managers_;
 
     Activity activity_{{}, monotonic_now()};
@@ -157,7 +178,7 @@ private:
 
 Peers::Peers(const Config& config, RegistryThread& registry_thread, DataplaneLink& dataplane) {
     const BearerConfig& bearers = config.bearers;
-    if (!bearers.bmsc && !bearers.pcrf && bearers.mbsmf_url.empty()) return;
+    if (!bearers.bmsc && !bearers.asks_for_qos() && bearers.mbsmf.url.empty()) return;
     work_ = std::make_unique<Work>(bearers, registry_thread, dataplane, loop_);
     thread_ = std::thread([this] { loop_.run(); });
 }
@@ -178,10 +199,10 @@ Json Peers::status() const {
 }
 
 void Peers::add_qos(Json user, std::function<void(const Json&)> done) {
-    if (!work_ || !work_->rx) return done(user);
+    if (!work_ || !work_->qos) return done(user);
     loop_.post([this, user = std::move(user), done = std::move(done)]() mutable {
         Json qos;
-        for (const std::string address : user["addresses"]) qos[address] = work_->rx->describe(Ip::parse(address));
+        for (const std::string address : user["addresses"]) qos[address] = work_->qos->describe(Ip::parse(address));
         user["qos"] = std::move(qos);
         done(user);
     });

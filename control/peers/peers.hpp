@@ -1,4 +1,4 @@
-// The thread that talks to the BM-SC, the MB-SMF and the PCRF. Nothing else ever waits for it.
+// The thread that talks to the BM-SC, the MB-SMF, the PCRF and the PCF. Nothing else ever waits for it.
 #pragma once
 
 #include <thread>

@@ -25,7 +25,8 @@ std::optional<Announcement> Announcer::announcement_of(const Ref<Bearer>& bearer
     if (!bearer || !bearer->is_announced()) return std::nullopt;
     const BearerConfig& config = config_.bearers;
     return Announcement{bearer->kind, bearer->standing.tmgi, subchannel_of(*bearer, config),
-                        bearer->areas.empty() ? config.policy(bearer->kind).areas : bearer->areas, config.qci};
+                        areas_or_first(bearer->areas.empty() ? config.policy(bearer->kind).areas : bearer->areas),
+                        config.qci};
 }
 
 std::vector<Announcement> Announcer::announcements_for(const User& user) const {

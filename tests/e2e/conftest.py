@@ -71,6 +71,23 @@ def server(new_forwarder, folder):
 
 
 @pytest.fixture
+def with_peer(new_host, new_forwarder, cleanup):
+    """A control process with one simulated peer, which must find no fault in what it is sent."""
+    peers = []
+
+    def make(kind, table, **keys):
+        host = new_host()
+        peer = kind(host, "127.0.0.1")
+        cleanup.callback(peer.close)
+        peers.append(peer)
+        tables = {table: {**peer.settings, **keys}, "bearers": {"timeout": "700ms", "heartbeat": "300ms"}}
+        return new_forwarder(tables, host).start("control"), peer
+
+    yield make
+    assert [fault for peer in peers for fault in peer.faults] == []
+
+
+@pytest.fixture
 def veth(new_host, new_forwarder, cleanup):
     return lambda **options: cleanup.enter_context(VethRig(new_host(), new_host(), new_forwarder, **options))
 

@@ -6,12 +6,24 @@ from lab.phone import Phone, uri
 
 FIRE = f'<group address="239.1.0.1">{uri("fire")}</group>'
 EMERGENCY = "<priority>emergency</priority>"
+MBMS = "application/vnd.3gpp.mcptt-mbms-usage-info+xml"
+TMGI = "<TMGI>00000199f907</TMGI>"
 ACCOUNTS = f"""name;password;service ids;mcdata ids;groups;priority;sharing;service
 alice;secret-alice;{uri("alice")};{uri("alice-data")};;yes;;
 bob;secret-bob;{uri("bob")};;;;;
 carol;secret-carol;{uri("carol")};;{uri("fire")};no;no;
 barred;secret-barred;{uri("barred")};;;;;no
 """
+
+
+def usage(inside, service="mcptt"):
+    root = f"{service}-mbms-usage-info"
+    return f'<{root} xmlns="urn:3gpp:ns:{service}MbmsUsage:1.0">{inside}<version>1</version></{root}>'
+
+
+def listening(more="", word="listening"):
+    status = f"<mbms-listening-status>{word}</mbms-listening-status>"
+    return f"<mbms-listening-status>{status}{TMGI}{more}</mbms-listening-status>"
 
 
 class Server:

@@ -7,11 +7,11 @@ from functools import partial
 from xml.etree import ElementTree
 
 import pytest
-from lab.bmsc import Bmsc, broadcast
+from core5g import Mbsmf
+from lab.bmsc import TERMINATED, Bmsc, broadcast
 from lab.client import SIP_SERVER, Client
 from lab.netns import wait_for
 from lab.site import BMSC_ADDRESS
-from peers import Mbsmf
 from lab.phone import Phone, discovery, uri
 from rigs import ALICE, BOB, FIRE, inbound, number_of, numbered, tshark_fields
 
@@ -266,7 +266,7 @@ def test_a_dynamic_bearer_comes_with_a_call_is_lost_and_goes_with_it(new_site, c
     air.until_copies(1, 1)
     assert "dynamic" not in air.ctl("export")
     air.bmsc.capacity = 0
-    air.bmsc.end(*air.bmsc.bearers)
+    air.bmsc.tell(*air.bmsc.bearers, TERMINATED)
     bob.expect("is cancelled")
     air.until_copies(2, 0)
     air.bmsc.capacity = 1

@@ -1,35 +1,12 @@
-"""iops-control against a simulated BM-SC, PCRF and MB-SMF on loopback, healthy and not."""
-
-import time
+"""iops-control against a simulated BM-SC and PCRF on loopback, healthy and not."""
 
 import pytest
-from lab.bmsc import Bmsc
+from lab.bmsc import ACTIVATED, FAILED, GRANTED, ONGOING, TERMINATED, Bmsc
 from lab.diameter import CAPABILITIES, RESULT_CODE, avp, members, tgpp
 from lab.netns import wait_for
-from peers import Mbsmf, Pcrf, decoded
+from peers import CREW, Pcrf, decoded, until
 
 pytestmark = pytest.mark.sanitized
-CREW = ["group add fire --address 239.1.0.1 --bearer cell", "user add alice --address 10.45.0.2 --group fire"]
-
-
-@pytest.fixture
-def with_peer(new_host, new_forwarder, cleanup):
-    def make(kind, table, **keys):
-        host = new_host()
-        peer = kind(host, "127.0.0.1")
-        cleanup.callback(peer.close)
-        tables = {table: {**peer.settings, **keys}, "bearers": {"timeout": "700ms", "heartbeat": "300ms"}}
-        return new_forwarder(tables, host).start("control"), peer
-
-    return make
-
-
-def until(control, name="cell", cause="", **fields):
-    def matches():
-        shown = control.json(f"bearer show {name}")
-        return shown if fields.items() <= shown.items() and cause in (shown["cause"] or "") else None
-
-    return wait_for(matches, f"{name} to have {fields} {cause}")
 
 
 def test_mb2c_life_of_a_bearer_as_tshark_reads_it(with_peer, folder):
@@ -48,7 +25,7 @@ def test_mb2c_life_of_a_bearer_as_tshark_reads_it(with_peer, folder):
     wait_for(lambda: (bearer.arp, bearer.areas) == (9, b"\0\0\x09"), "the update")
     first_expiry = bmsc.expiries[tmgi]
     wait_for(lambda: bmsc.expiries[tmgi] > first_expiry, "a refresh")
-    bmsc.end(tmgi)
+    bmsc.tell(tmgi, TERMINATED)
     until(control, state="failed", cause="the BM-SC has ended it", to=None)
     until(control, state="active", tmgi=tmgi.hex())
     with bmsc.lock:
@@ -80,8 +57,9 @@ def test_mb2c_life_of_a_bearer_as_tshark_reads_it(with_peer, folder):
     assert asked[-1][action] == "1" and asked[-1]["Destination-Host"] == "bmsc.iops.example"
     granted = next(each for each in messages if "BMSC-Port" in each)
     assert (granted["BMSC-Address.IPv4"], granted["BMSC-Port"]) == ("127.0.0.1", str(port))
-    for key, value in (("TMGI-Number", "1"), ("gtp.mbms_ses_dur_s", "2"), ("MBMS-Bearer-Event", "1")):
+    for key, value in (("gtp.mbms_ses_dur_s", "2"), ("MBMS-Bearer-Event", "1")):
         assert {each[key] for each in messages if key in each} == {value}
+    assert {each["TMGI-Number"] for each in messages if "TMGI-Number" in each} == {"0", "1"}
     assert all(any(key in each for each in messages) for key in ("TMGI-Deallocation-Request", "TMGI-Expiry"))
     notified = [each for each in messages if each["cmd.code"] == "8388663" and each["flags.request"] == "0"]
     assert [each["Result-Code"] for each in notified] == ["2001", "2001"]
@@ -157,7 +135,7 @@ def test_our_restart_neither_leaks_nor_forgets_a_bearer(with_peer):
         control.ctl("bearer remove removed")
         control.kill("control")
         bmsc.hang_up()
-    bmsc.end(bytes.fromhex(ended["tmgi"]))
+    bmsc.tell(bytes.fromhex(ended["tmgi"]), TERMINATED)
     bmsc.tamper = healthy
     control.start("control")
 
@@ -187,7 +165,7 @@ def test_rx_follows_discovery_and_priority_as_tshark_reads_it(with_peer, folder)
     wait_for(lambda: control.json("user show alice")["qos"]["10.45.0.2"].get("priority") == "emergency", "the grant")
 
     before = set(pcrf.sessions)
-    pcrf.abort("10.45.0.3")
+    pcrf.ask(274, pcrf.session_of("10.45.0.3"), tgpp(500, 0))
     wait_for(lambda: len(set(pcrf.sessions) - before) == 1 and len(pcrf.sessions) == 2, "a new session")
     control.batch("user remove alice", "user remove data", "user remove bob")
     wait_for(lambda: not pcrf.sessions, "the releases")
@@ -195,8 +173,13 @@ def test_rx_follows_discovery_and_priority_as_tshark_reads_it(with_peer, folder)
     fields = ["Framed-IP-Address.IPv4", "MCPTT-Identifier", "Reservation-Priority", "Media-Type", "Flow-Status"]
     fields += ["Max-Requested-Bandwidth-DL", "Max-Requested-Bandwidth-UL", "Flow-Description"]
     messages = decoded(folder, pcrf, *fields, "framed_ipv6_prefix_ipv6", "cmd.code", "Result-Code", "Termination-Cause")
+    assert {"Pre-emption-Capability": "0", "Feature-List-ID": "1"} in decoded(
+        folder, pcrf, "Pre-emption-Capability", "Feature-List-ID"
+    )
     raised = next(each for each in messages if each.get("Reservation-Priority") == "14")
-    flows = "permit out 17 from any to 10.45.0.2,permit in 17 from 10.45.0.2 to any"
+    flows = ",".join(
+        f"permit out 17 from any to 10.45.0.2 {n},permit in 17 from 10.45.0.2 to any {n}" for n in (40000, 40003)
+    )
     assert [raised[key] for key in fields] == ["10.45.0.2", b"mcpttp".hex(), "14", "0", "2", "64000", "64000", flows]
     assert any(each.get("framed_ipv6_prefix_ipv6") == "fd00:45::2" for each in messages)
     assert {each["Termination-Cause"] for each in messages if "Termination-Cause" in each} == {"1", "4"}
@@ -207,7 +190,7 @@ def test_a_silent_pcrf_holds_nothing_up_and_no_restart_leaks_a_session(with_peer
     control, pcrf = with_peer(Pcrf, "rx")
     control.batch("user add alice --address 10.45.0.2", "user add bob --address 10.45.0.3")
     wait_for(lambda: len(pcrf.sessions) == 2, "two sessions")
-    alice = next(key for key, (address, _) in pcrf.sessions.items() if address == "10.45.0.2")
+    alice = pcrf.session_of("10.45.0.2")
     with pcrf.lock:  # it neither reads nor answers
         control.batch(
             "user remove bob", *(f"user add u{n} --address 10.45.{1 + n // 200}.{n % 200}" for n in range(400))
@@ -216,6 +199,7 @@ def test_a_silent_pcrf_holds_nothing_up_and_no_restart_leaks_a_session(with_peer
         wait_for(lambda: "no usable answer" in control.ctl("user show u399"), "the raised user's turn")
         control.kill("control")
         pcrf.hang_up()
+        pcrf.purge = lambda: pcrf.faults.append("the Origin-State-Id has changed")
     control.start("control")
     wait_for(lambda: len(pcrf.sessions) == 401 and ("10.45.0.3", 7) not in pcrf.priorities(), "every session")
     assert alice in pcrf.sessions and ("10.45.2.199", 14) in pcrf.priorities()
@@ -226,75 +210,31 @@ def test_a_silent_pcrf_holds_nothing_up_and_no_restart_leaks_a_session(with_peer
     wait_for(lambda: len(pcrf.sessions) == 401, "the sessions at a PCRF that has restarted")
 
 
-def test_nmbsmf_creates_updates_and_deletes_sessions(with_peer):
-    control, mbsmf = with_peer(Mbsmf, "mbsmf")
-    control.batch("bearer add cell --kind 5g-broadcast", *CREW)
-    shown = until(control, state="active")
-    assert (shown["tmgi"], shown["to"]) == ("000a01134010", "127.0.0.1:%d" % mbsmf.ports["1"].getsockname()[1])
-    plmn = {"mcc": "310", "mnc": "014"}
-    arp = {"priorityLevel": 9, "preemptCap": "NOT_PREEMPT", "preemptVuln": "PREEMPTABLE"}
-    qos = {"5qi": 65, "guarBitRate": "256000 bps", "maxBitRate": "256000 bps", "reqMbsArp": arp}
-    expected = {
-        "serviceType": "BROADCAST",
-        "mbsSessionId": {"tmgi": {"mbsServiceId": "000A01", "plmnId": plmn}},
-        "ingressTunAddrReq": True,
-        "mbsServInfo": {"mbsMediaComps": {"1": {"mbsMedCompNum": 1, "mbsQoSReq": qos}}},
-    }
-    assert mbsmf.sessions == {"1": expected}
+def test_a_bearer_is_used_only_once_it_runs_and_never_if_it_needs_encryption(with_peer):
+    control, bmsc = with_peer(Bmsc, "mb2c")
+    bmsc.granted = tgpp(3506, GRANTED | ONGOING)
+    control.batch("bearer add cell", *CREW)
+    (first,) = wait_for(lambda: list(bmsc.bearers), "the start")
+    bmsc.ask(8388663, b"bmsc;1", tgpp(3503, tgpp(900, first) + tgpp(3502, ACTIVATED)))
+    wait_for(lambda: bmsc.results == [5005], "the refusal of an event without its flow")
+    until(control, state="requested", to=None)
+    bmsc.tell(first, FAILED)
+    until(control, state="failed", cause="could not activate it", to=None)
+    (second,) = wait_for(lambda: list(bmsc.bearers), "another start")
+    bmsc.tell(second, ACTIVATED)
+    until(control, state="active", tmgi=second.hex())
 
-    control.batch("bearer add cell --kind 5g-broadcast --area 258", "user priority alice imminent-peril")
-    until(control, priority="imminent-peril")
-    arp.update(priorityLevel=3, preemptCap="MAY_PREEMPT", preemptVuln="NOT_PREEMPTABLE")
-    assert mbsmf.sessions == {"1": {**expected, "mbsServiceArea": {"taiList": [{"plmnId": plmn, "tac": "000102"}]}}}
-    control.ctl("bearer add cell --kind 5g-broadcast")
-    wait_for(lambda: mbsmf.sessions == {"1": expected}, "the area to go")
-
-    control.ctl("bearer add cell --kind 5g-multicast --ssm fd00:201::2,ff35::1")
-    until(control, state="inactive", to="[ff35::1]:40000")
-    (session,) = mbsmf.sessions.values()
-    assert session["ssm"] == {"sourceIpAddr": {"ipv6Addr": "fd00:201::2"}, "destIpAddr": {"ipv6Addr": "ff35::1"}}
-    assert (session["serviceType"], session["activityStatus"]) == ("MULTICAST", "INACTIVE")
-    assert "ingressTunAddrReq" not in session
-    assert "carries one group" in control.attempt("group add police --address 239.1.0.2 --bearer cell").stderr
-
-    control.kill("control")
-    control.start("control").ctl("bearer remove cell")
-    wait_for(lambda: not mbsmf.tmgis, "all to be given back")
-    assert [(method, path.split("/")[3]) for method, path, *_ in mbsmf.requests[-2:]] == [
-        ("DELETE", "mbs-sessions"),
-        ("DELETE", "tmgi"),
-    ]
-    assert {kind for method, _, kind, _ in mbsmf.requests if method == "PATCH"} == {"application/json-patch+json"}
+    bmsc.granted = tgpp(3506, GRANTED) + tgpp(3517, 1)
+    bmsc.tell(second, TERMINATED)
+    until(control, state="failed", cause="encrypted", to=None)
 
 
-def test_an_mbsmf_that_refuses_is_silent_answers_nonsense_or_restarts(with_peer):
-    control, mbsmf = with_peer(Mbsmf, "mbsmf")
-    healthy = mbsmf.tamper
-    faults = [
-        ("tmgi", lambda response: (200, {"tmgiList": [7]}), "not the JSON of TS 29.532"),
-        ("tmgi", lambda response: (503, {"cause": "BUSY\x1b[2J"}), "answered 503 'BUSY\\x1b[2J'"),
-        ("mbs-sessions", lambda response: (404, None), "answered 404"),
-        ("mbs-sessions", lambda response: None, "no answer from the MB-SMF: Timeout"),
-        ("mbs-sessions", lambda response: (201, {"mbsSession": {}}, response[2]), "add --ssm"),
-        ("mbs-sessions", lambda response: (*response[:2], ("location", "/..")), "names no session"),
-    ]
-    for resource, change, cause in faults:
-        mbsmf.tamper = lambda method, path, ok: change(ok) if method == "POST" and path.endswith(resource) else ok
-        control.ctl("bearer add cell --kind 5g-broadcast")
-        until(control, state="failed", cause=cause)
-        control.ctl("bearer remove cell")
-        wait_for(lambda: not mbsmf.sessions, "the session to be given back")
-        time.sleep(0.1)
-
-    mbsmf.tamper = lambda method, path, ok: (403, None) if method == "PATCH" else ok
-    control.batch("bearer add cell --kind 5g-broadcast", "bearer add other --kind 5g-broadcast", *CREW)
-    until(control, state="active")
-    control.ctl("user priority alice emergency")
-    until(control, state="active", priority="normal", cause="cannot update it: the MB-SMF answered 403")
-    mbsmf.tamper = lambda *_: None
-    until(control, state="unreachable")
-    mbsmf.restart()
-    mbsmf.tamper = healthy
-    wait_for(lambda: len(mbsmf.sessions) == 2, "new sessions")
-    shown = [until(control, "cell", state="active", priority="emergency"), until(control, "other", state="active")]
-    assert {each["to"] for each in shown} == {"127.0.0.1:%d" % port.getsockname()[1] for port in mbsmf.ports.values()}
+def test_a_re_auth_request_is_taken_in_its_standard_form(with_peer):
+    control, pcrf = with_peer(Pcrf, "rx")
+    control.ctl("user add alice --address 10.45.0.2")
+    (first,) = wait_for(lambda: list(pcrf.sessions), "the session")
+    for session, action in ((b"pcrf;unknown", 4), (first, 6), (first, 9)):
+        pcrf.ask(258, session, tgpp(513, action))
+    wait_for(lambda: pcrf.results == [5002, 2001, 2001], "the answers")
+    wait_for(lambda: control.json("user show alice")["qos"]["10.45.0.2"]["state"] == "failed", "the loss")
+    wait_for(lambda: pcrf.sessions and first not in pcrf.sessions, "a new session")

@@ -6,22 +6,9 @@ import socket
 import pytest
 from lab.netns import wait_for
 from lab.phone import SERVER, Message, discovery, items, uri
-from signalling import EMERGENCY, FIRE
+from signalling import EMERGENCY, FIRE, MBMS, TMGI, listening, usage
 
 pytestmark = pytest.mark.sanitized
-MBMS = "application/vnd.3gpp.mcptt-mbms-usage-info+xml"
-TMGI = "<TMGI>00000199f907</TMGI>"
-
-
-def usage(inside, service="mcptt"):
-    root = f"{service}-mbms-usage-info"
-    return f'<{root} xmlns="urn:3gpp:ns:{service}MbmsUsage:1.0">{inside}<version>1</version></{root}>'
-
-
-def listening(more=""):
-    return f"<mbms-listening-status><mbms-listening-status>listening</mbms-listening-status>{TMGI}{more}" + (
-        "</mbms-listening-status>"
-    )
 
 
 def add_bearer(server, service="mcptt"):
@@ -93,7 +80,12 @@ def test_each_service_has_its_form_and_a_poor_or_suspended_bearer_means_unicast(
         f"<mbms-suspension-status>{suspending}</mbms-suspension-status>",
     ):
         for report, heard in ((listening(), ["cell"]), (loss, [])):
-            assert alice.ask("MESSAGE", {"Content-Type": kind}, usage(report, service)).status == 200
+            assert (
+                alice.ask(
+                    "MESSAGE", {"Content-Type": kind, "From": f"<{uri(name)}>;tag=1"}, usage(report, service)
+                ).status
+                == 200
+            )
             assert server.users()[name]["listening"] == heard
 
 
@@ -105,7 +97,7 @@ def test_a_bad_group_costs_neither_discovery_nor_an_emergency(server):
     claims = {"moved": "239.1.0.7", "maps": "239.1.0.9", "typo": "239.1.0", "thief": "239.1.0.8"}
     groups = "".join(f'<group address="{address}">{uri(name)}</group>' for name, address in claims.items())
     assert items(alice.publish(discovery("alice", "10.45.0.2", FIRE + groups + EMERGENCY))) == {
-        "fire": "joined",
+        "fire": "active",
         "moved": "refused other-address 239.1.0.8",
         "maps": "refused other-service",
         "typo": "refused bad-address",
@@ -114,7 +106,7 @@ def test_a_bad_group_costs_neither_discovery_nor_an_emergency(server):
     user = server.users()["alice"]
     assert (user["priority"], user["groups"]) == ("emergency", [uri("fire")])
     answer = carol.publish(discovery("carol", "10.45.0.4", FIRE + f"<group>{uri('moved')}</group>"))
-    assert items(answer) == {"fire": "joined", "moved": "refused not-allowed"}
+    assert items(answer) == {"fire": "active", "moved": "refused not-allowed"}
 
 
 def test_two_handsets_that_swap_addresses_are_both_discovered(server):
@@ -178,7 +170,9 @@ def test_a_from_header_of_any_length_comes_back_whole(server):
 
 def test_what_the_operator_added_stays_when_the_handset_leaves(server):
     alice, *_ = server.start()
-    server.forwarder.batch("group add own --address 239.2.0.1", f"user add {uri('alice')} --address 10.45.0.9 --group own")
+    server.forwarder.batch(
+        "group add own --address 239.2.0.1", f"user add {uri('alice')} --address 10.45.0.9 --group own"
+    )
     before = server.users()
     alice.publish(discovery("alice", "10.45.0.2", FIRE))
     assert sorted(server.users()["alice"]["groups"]) == ["own", uri("fire")]
@@ -225,11 +219,12 @@ def test_the_forms_that_the_rfcs_allow_are_taken(server):
     assert alice.ask("REGISTER").status == 401
 
 
-def test_stun_is_ignored_a_ping_gets_a_pong_and_a_long_notification_goes_by_tcp(server):
+def test_stun_is_refused_a_ping_gets_a_pong_and_a_long_notification_goes_by_tcp(server):
     alice, *_ = server.start()
     host = server.forwarder.host
     logged = server.forwarder.log("control")
     alice.socket.sendto(bytes.fromhex("000100002112a442") + bytes(12), SERVER)
+    assert alice.socket.recv(100)[:2] == b"\x01\x11", "a binding error"
     assert alice.exchange(alice.compose("OPTIONS", {})).status == 401 and server.forwarder.log("control") == logged
 
     with host.socket(socket.AF_INET, socket.SOCK_STREAM) as stream:
@@ -259,7 +254,7 @@ loadmodule "sl.so"
 loadmodule "rr.so"
 loadmodule "path.so"
 request_route {
-    if (loose_route()) { forward(); exit; }
+    if ($hdr(Route) != $null) { loose_route(); forward(); exit; }
     if (src_port == 5060) { sl_send_reply("404", "No Route"); exit; }
     if (method == "REGISTER") { add_path(); } else { record_route(); }
     forward("127.0.0.1", 5060);
@@ -277,6 +272,7 @@ def test_behind_kamailio_messages_reach_the_handset_and_one_guesser_locks_nobody
         wait_for(lambda: "127.0.0.2:5060" in host.run("ss", "-uln"), "Kamailio")
         alice, bob, guesser = (server.phone(name, f"127.0.0.{n}") for n, name in enumerate(("alice", "bob", "bob"), 10))
         alice.server = bob.server = guesser.server = ("127.0.0.2", 5060)
+        assert alice.ask("REGISTER").status == 200  # which shows that the host is a proxy
         guesser.password = "wrong"
         assert [guesser.ask("REGISTER").status for _ in range(6)][-1] == 403
         assert bob.ask("REGISTER").status == 200

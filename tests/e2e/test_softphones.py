@@ -1,6 +1,7 @@
 """Ordinary SIP phones, which know nothing of discovery."""
 
 import math
+import socket
 import struct
 import wave
 
@@ -13,7 +14,7 @@ pytestmark = pytest.mark.sanitized
 RATE = 8000
 
 
-def baresip(handset, folder, tone, *commands):
+def baresip(handset, folder, tone):
     """It speaks a tone, and records what it hears."""
     home = folder / handset.name
     home.mkdir()
@@ -21,16 +22,16 @@ def baresip(handset, folder, tone, *commands):
         file.setparams((1, 2, RATE, 0, "NONE", ""))
         samples = [round(9000 * math.sin(2 * math.pi * tone * n / RATE)) for n in range(3 * RATE)]
         file.writeframes(struct.pack(f"<{len(samples)}h", *samples))
-    modules = "".join(f"module {name}.so\n" for name in ("g711", "aufile", "sndfile"))
+    modules = "".join(f"module {name}.so\n" for name in ("g711", "aufile", "sndfile", "cons"))
     (home / "config").write_text(
         f"module_path /usr/lib/baresip/modules\n{modules}module_app account.so\nmodule_app menu.so\n"
         f"net_interface {handset.v4}\naudio_source aufile,{home}/tone.wav\naudio_player aufile,{home}/played.wav\n"
-        f"audio_alert aufile,{home}/alert.wav\nsnd_path {home}\n"
+        f"audio_alert aufile,{home}/alert.wav\nsnd_path {home}\ncons_listen 127.0.0.1:5555\n"
     )
     (home / "accounts").write_text(
-        f'<{uri(handset.name)}>;auth_pass=secret-{handset.name};outbound="sip:{SIP_SERVER}";answermode=auto\n'
+        f"<sip:{handset.name}@{SIP_SERVER}>;auth_pass=secret-{handset.name};answermode=auto\n"
     )
-    handset.host.start("stdbuf", "-oL", "baresip", "-4", "-f", home, *commands, log=folder / f"{handset.name}.log")
+    handset.host.start("stdbuf", "-oL", "baresip", "-4", "-f", home, log=folder / f"{handset.name}.log")
     return home
 
 
@@ -47,13 +48,15 @@ def test_two_baresip_phones_register_call_by_name_and_hear_each_other(new_site, 
     for name in ("alice", "bob"):
         forwarder.ctl(f"account add {name} --password-stdin --softphone --service-id {uri(name)}", "secret-" + name)
     bob = baresip(site.handsets["bob"], folder, 700)
-    wait_for(lambda: forwarder.json("user list"), "Bob's registration")
-    alice = baresip(site.handsets["alice"], folder, 440, "-e", "/dial bob")
+    alice = baresip(site.handsets["alice"], folder, 440)
+    wait_for(lambda: len(forwarder.json("user list")) == 2, "the registrations")
+    with site.handsets["alice"].host.socket(socket.AF_INET) as console:
+        console.sendto(b"/dial bob\n", ("127.0.0.1", 5555))
     for home, heard, own in ((alice, 700, 440), (bob, 440, 700)):
         path = wait_for(lambda: [each for each in home.glob("*dec.wav") if each.stat().st_size > 3 * RATE], "audio")[0]
         assert strength(path, heard) > 1000 > 10 * strength(path, own)
     assert forwarder.json("stats")["drops"]["unknown_source"] == 0
-    assert min(user["sent"]["packets"] for user in forwarder.json("user list")) > 50
+    assert forwarder.json("stats")["ports"]["sgi"]["sent"] > 100
 
 
 def test_only_an_account_that_opts_in_is_discovered_by_register_and_calls_keep_to_the_sharing_rules(server):

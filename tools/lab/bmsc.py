@@ -13,13 +13,16 @@ from dataclasses import dataclass, field
 from functools import partial
 from itertools import count
 
-from .diameter import RESULT_CODE, SUCCESS, Server, address, avp, members, tgpp
+from .diameter import INVALID_VALUE, RESULT_CODE, SUCCESS, Refusal, Server, address, avp, every, features, members
+from .diameter import required, tgpp
 from .netns import Namespace
 
 NOTIFICATION = 8388663
 TMGI, START_STOP, AREA, DURATION, FLOW, RESTART_COUNTER, QOS = 900, 902, 903, 904, 920, 932, 1016
 START, STOP, UPDATE = range(3)
 GRANTED, NO_RESOURCES, UNKNOWN_TMGI, UNKNOWN_FLOW = 1, 4, 8, 64
+ONGOING = 1 << 13
+TERMINATED, ACTIVATED, FAILED = 1, 2, 8
 PLMN = bytes.fromhex("99f907")
 Radio = Callable[[bytes], None]
 
@@ -35,23 +38,28 @@ class Bearer:
 
 class Bmsc(Server):
     application = 16777335
+    in_answers = (258, 277)
 
     def __init__(self, host: Namespace, own_address: str, radio: Radio = lambda _: None) -> None:
         self.host, self.radio = host, radio
         self.restarts = int(time.time())
         self.lifetime = 3600  # of a TMGI, in seconds
         self.capacity = 100  # in bearers
+        self.granted = tgpp(3506, GRANTED)  # what ends the answer to a start
         self.expiries: dict[bytes, float] = {}  # by TMGI, as the bearers are
         self.bearers: dict[bytes, Bearer] = {}
         self.numbers = count(1)
         super().__init__(host, own_address, "bmsc.iops.example", 3868)
 
-    def end(self, tmgi: bytes) -> None:
-        """End a bearer, and say so if the forwarder is connected."""
+    def tell(self, tmgi: bytes, event: int) -> None:
+        """Say what has become of a bearer, if the forwarder is connected."""
         with self.lock:
-            event = tgpp(TMGI, tmgi) + tgpp(FLOW, self.bearers[tmgi].flow) + tgpp(3502, 1)
-            self._stop(tmgi)
-            self._notify(tgpp(3503, event))
+            self._notify(tgpp(3503, tgpp(TMGI, tmgi) + tgpp(FLOW, self.bearers[tmgi].flow) + tgpp(3502, event)))
+            if event != ACTIVATED:
+                self._stop(tmgi)
+
+    def purge(self) -> None:
+        self.restart()
 
     def restart(self) -> None:
         """Forget everything."""
@@ -66,6 +74,8 @@ class Bmsc(Server):
             self._notify(tgpp(3515, tgpp(TMGI, tmgi)))
 
     def answer(self, command: int, request: dict[int, bytes]) -> bytes:
+        if not features(required(request, 277)) & 1 and RESTART_COUNTER in request:
+            raise Refusal(INVALID_VALUE, "a Restart-Counter without the heartbeat feature")
         body = avp(258, self.application) + avp(RESULT_CODE, SUCCESS) + self._state()
         for asked, answered, act in (
             (3509, 3510, self._allocate),
@@ -83,6 +93,8 @@ class Bmsc(Server):
         self.ask(NOTIFICATION, f"{self.identity};1;{next(self.numbers)}".encode(), self._state() + news)
 
     def _allocate(self, request: dict[int, bytes]) -> bytes:
+        if int.from_bytes(required(request, 3516)[3516], "big") != (TMGI not in request):
+            raise Refusal(INVALID_VALUE, "the TMGI-Number is 0 in a refresh, and we give one TMGI at a time")
         if TMGI in request and request[TMGI] not in self.expiries:
             return tgpp(3511, UNKNOWN_TMGI)
         tmgi = request.get(TMGI) or next(self.numbers).to_bytes(3, "big") + PLMN
@@ -90,12 +102,13 @@ class Bmsc(Server):
         return tgpp(TMGI, tmgi) + tgpp(DURATION, (self.lifetime << 7).to_bytes(3, "big"))
 
     def _deallocate(self, request: dict[int, bytes]) -> bytes:
-        known = request[TMGI] in self.expiries
+        known = required(request, TMGI)[TMGI] in self.expiries
         self._free(request[TMGI])
         return tgpp(TMGI, request[TMGI]) + tgpp(3514, 1 if known else 4)
 
     def _act(self, request: dict[int, bytes]) -> bytes:
-        tmgi, action = request[TMGI], int.from_bytes(request[START_STOP], "big")
+        tmgi, action = required(request, TMGI, START_STOP)[TMGI], int.from_bytes(request[START_STOP], "big")
+        required(request, *{START: (QOS, AREA), STOP: (FLOW,), UPDATE: (FLOW, QOS, AREA)}[action])
         named = tgpp(TMGI, tmgi)
         if tmgi not in self.expiries:
             return named + tgpp(3506, UNKNOWN_TMGI)
@@ -109,9 +122,12 @@ class Bmsc(Server):
         if action == STOP:
             self._stop(tmgi)
         else:
-            bearer.arp = int.from_bytes(members(members(request[QOS])[1034])[1046], "big")
+            arp = required(members(request[QOS]), 1028, 515, 1025, 1034)[1034]
+            if any(is_mandatory for *_, is_mandatory in every(arp)):
+                raise Refusal(INVALID_VALUE, "the M bit in the ARP")
+            bearer.arp = int.from_bytes(required(members(arp), 1046)[1046], "big")
             bearer.areas = request[AREA]
-        return named + tgpp(FLOW, bearer.flow) + tgpp(3506, GRANTED)
+        return named + tgpp(FLOW, bearer.flow) + (self.granted if action == START else tgpp(3506, GRANTED))
 
     def _start(self, tmgi: bytes) -> bytes:
         bearer = self.bearers[tmgi] = Bearer(

@@ -4,7 +4,7 @@ import select
 import socket
 import struct
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -16,7 +16,7 @@ TGPP = 10415
 REQUEST, PROXIABLE = 0x80, 0x40
 CAPABILITIES, WATCHDOG, DISCONNECT = 257, 280, 282
 SESSION_ID, ORIGIN_HOST, RESULT_CODE, ORIGIN_REALM = 263, 264, 268, 296
-SUCCESS = 2001
+SUCCESS, INVALID_VALUE, MISSING_AVP = 2001, 5004, 5005
 
 
 def avp(code: int, value: bytes | int | str, vendor: int = 0) -> bytes:
@@ -33,15 +33,32 @@ def address(text: str) -> bytes:
     return (b"\0\2" if ":" in text else b"\0\1") + ip_address(text).packed
 
 
-def members(data: bytes) -> dict[int, bytes]:
-    """The value of the first AVP of each code."""
-    found: dict[int, bytes] = {}
+def every(data: bytes) -> Iterator[tuple[int, bytes, bool]]:
+    """Each AVP's code, value and M bit."""
     while data:
         code, word = struct.unpack_from("!II", data)
         length = word & 0xFFFFFF
-        found.setdefault(code, data[12 if word >> 31 else 8 : length])
+        yield code, data[12 if word >> 31 else 8 : length], bool(word >> 30 & 1)
         data = data[length + -length % 4 :]
-    return found
+
+
+def members(data: bytes) -> dict[int, bytes]:
+    """The value of the first AVP of each code."""
+    return {code: value for code, value, _ in reversed(list(every(data)))}
+
+
+class Refusal(Exception):
+    """Its arguments are a Result-Code and the reason."""
+
+
+def required(fields: dict[int, bytes], *codes: int) -> dict[int, bytes]:
+    if missing := [code for code in codes if code not in fields]:
+        raise Refusal(MISSING_AVP, f"no AVP {missing}")
+    return fields
+
+
+def features(request: dict[int, bytes]) -> int:
+    return int.from_bytes(required(members(required(request, 628)[628]), 266, 629, 630)[630], "big")
 
 
 @dataclass
@@ -61,6 +78,7 @@ class Server:
     """Serves one connection at a time, on a thread. A subclass answers the requests of its application."""
 
     application = 0
+    in_answers: tuple[int, ...] = ()  # what an answer to a request of ours must have, besides its session and origin
 
     def __init__(self, host: Namespace, own_address: str, identity: str, port: int) -> None:
         self.address, self.identity, self.realm = own_address, identity, identity.split(".", 1)[1]
@@ -73,6 +91,8 @@ class Server:
         self.unread = b""
         self.client: dict[int, bytes] = {}
         self.wire: list[tuple[bool, bytes]] = []  # each message, and whether we sent it
+        self.faults: list[str] = []  # what was wrong with the forwarder's messages
+        self.results: list[int] = []  # of our own requests
         self.tamper: Callable[[Message, bytes], bytes | None] = lambda _, answer: answer  # None sends no answer
         self.readers: dict[socket.socket, Callable[[], None]] = {self.listener: self._accept}
         self.lock = threading.RLock()
@@ -94,7 +114,7 @@ class Server:
             self.connection, self.unread = None, b""
 
     def answer(self, command: int, request: dict[int, bytes]) -> bytes:
-        """The answer's AVPs, other than its session and origin."""
+        """The answer's AVPs, other than its session and origin. It may raise Refusal."""
         raise NotImplementedError
 
     def tick(self) -> None:
@@ -146,16 +166,33 @@ class Server:
             word, application = struct.unpack_from("!II", whole, 4)
             if word >> 24 & REQUEST:
                 self._handle(Message(word >> 24, word & 0xFFFFFF, application, whole[12:20], whole[20:]))
+            elif application:
+                answer = members(whole[20:])
+                self.results.append(int.from_bytes(answer.get(RESULT_CODE, b""), "big"))
+                wanted = (SESSION_ID, ORIGIN_HOST, ORIGIN_REALM, *self.in_answers)
+                self.faults += [f"no AVP {code} in an answer" for code in wanted if code not in answer]
+
+    def purge(self) -> None:
+        """The forwarder says that it has lost its state (RFC 6733 8.16)."""
+
+    def _judge(self, command: int, fields: dict[int, bytes]) -> bytes:
+        try:
+            return self.answer(command, required(fields, 258, ORIGIN_HOST, ORIGIN_REALM, 283))
+        except Refusal as refusal:
+            self.faults.append(refusal.args[1])
+            return avp(RESULT_CODE, refusal.args[0]) + avp(281, refusal.args[1])
 
     def _handle(self, request: Message) -> None:
         fields = members(request.body)
         body = avp(RESULT_CODE, SUCCESS) + self._origin()
         if request.command == CAPABILITIES:
+            if self.client and self.client.get(278) != fields.get(278):
+                self.purge()
             self.client = fields
             body += avp(257, address(self.address)) + avp(266, 0) + avp(269, "simulator")
             body += avp(260, avp(266, TGPP) + avp(258, self.application))
         elif request.command not in (WATCHDOG, DISCONNECT):
-            body = avp(SESSION_ID, fields[SESSION_ID]) + self._origin() + self.answer(request.command, fields)
+            body = avp(SESSION_ID, fields[SESSION_ID]) + self._origin() + self._judge(request.command, fields)
         if (sent := self.tamper(request, body)) is not None:
             self._send(
                 Message(request.flags & PROXIABLE, request.command, request.application, request.identifiers, sent)

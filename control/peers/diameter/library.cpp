@@ -60,6 +60,10 @@ void extend_dictionary() {
             define(DICT_COMMAND, &data);
         }
     }
+    // The base protocol's Re-Auth-Request must have a type, and Rx's has none (TS 29.214 5.6.3).
+    const dict_rule_request rule{look_up(DICT_COMMAND, CMD_BY_CODE_R, &reauth_command),
+                                 look_up(DICT_AVP, AVP_BY_CODE, &avp::reauth_type.code)};
+    require(fd_dict_delete(look_up(DICT_RULE, RULE_BY_AVP_AND_PARENT, &rule)), "change the dictionary");
 }
 
 dict_object* add_application(uint32_t id) {

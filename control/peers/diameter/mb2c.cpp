@@ -8,8 +8,9 @@ namespace iops::diameter {
 namespace {
 
 constexpr uint32_t mb2c_application = 16777335;
-constexpr uint32_t no_state_maintained = 1;
+constexpr uint32_t no_state_maintained = 1, heartbeat_feature = 1;
 enum Indication : uint32_t { start_bearer, stop_bearer, update_bearer };
+constexpr uint32_t activation_ongoing = 1U << 13;
 constexpr size_t tmgi_bytes = 6, flow_bytes = 2;
 
 /// The meanings of a result's bits, from bit 1 on. Bit 0 is success.
@@ -24,7 +25,8 @@ constexpr std::array deallocation_faults{"authorization rejected", "unknown TMGI
 /// A result may be left out on success. True if it is one.
 bool read_result(const Avp& response, const Code& code, std::span<const char* const> faults, Reply& reply) {
     const uint32_t bits = response.number(code).value_or(1);
-    if ((bits & 1U) != 0) return true;
+    reply.pending = code.code == avp::bearer_result.code && (bits & activation_ongoing) != 0;
+    if ((bits & 1U) != 0 || (reply.pending && bits == activation_ongoing)) return true;
     std::vector<std::string> named;
     for (size_t i = 0; i < faults.size(); i++) {
         if ((bits >> (i + 1) & 1U) != 0) named.emplace_back(faults[i]);
@@ -80,18 +82,49 @@ Avp area_avp(const Wish& wish) {
     return {avp::service_area, value};
 }
 
+std::vector<Avp> for_answers(std::vector<Avp> avps) {
+    avps.emplace_back(avp::auth_application_id, mb2c_application);
+    return avps;
+}
+
+std::vector<News> news_in(const Avp& notification) {
+    constexpr uint32_t terminated = 1, activated = 2, activation_failed = 8;
+    std::vector<News> found;
+    for (const Avp& each : notification.members) {
+        for (const Avp& tmgi : each.members) {
+            if (each.is(avp::tmgi_expiry) && tmgi.is(avp::tmgi) && !tmgi.data.empty())
+                found.push_back(
+                    {News::Kind::expired, to_hex(tmgi.data), "", "the BM-SC says that its TMGI has expired"});
+        }
+        if (!each.is(avp::event_notification)) continue;
+        const std::string tmgi = to_hex(each.bytes(avp::tmgi, tmgi_bytes));
+        const std::string handle = handle_for(tmgi, each);
+        const uint64_t bits = from_big_endian(each.bytes(avp::bearer_event, 4));
+        if ((bits & terminated) != 0) {
+            found.push_back({News::Kind::ended, tmgi, handle, "the BM-SC has ended it"});
+        } else if ((bits & activation_failed) != 0) {
+            found.push_back({News::Kind::failed, tmgi, handle, "the BM-SC could not activate it"});
+        } else if ((bits & activated) != 0) {
+            found.push_back({News::Kind::running, tmgi, handle});
+        }
+    }
+    return found;
+}
+
 }  // namespace
 
 Mb2c::Mb2c(const BearerConfig& config, const DiameterPeer& bmsc, Node& node, uint32_t restart_counter)
     : config_(config),
       node_(node),
-      in_every_message_{{avp::auth_session_state, no_state_maintained}, {avp::restart_counter, restart_counter}},
+      in_every_message_{{avp::auth_session_state, no_state_maintained},
+                        {avp::restart_counter, restart_counter},
+                        features_avp(heartbeat_feature)},
       link_(node.add({.peer = bmsc,
                       .title = "the BM-SC",
                       .application = mb2c_application,
                       .commands = {gcs_notification_command},
-                      .in_answers = in_every_message_,
-                      .on_request = [this](uint32_t, const Avp& request) { on_notification(request); },
+                      .in_answers = for_answers(in_every_message_),
+                      .on_request = [this](uint32_t, const Avp& request) { return on_notification(request), success; },
                       .on_change = [this] { on_link_change(); }})) {}
 
 /// A new connection is ready once a heartbeat has shown whether the BM-SC has restarted.
@@ -127,19 +160,9 @@ void Mb2c::read_restart_counter(const Avp& message) {
 }
 
 void Mb2c::on_notification(const Avp& request) {
-    constexpr uint32_t terminated = 1;
+    const std::vector<News> all = news_in(request);
     read_restart_counter(request);
-    for (const Avp& news : request.members) {
-        if (news.is(avp::tmgi_expiry)) {
-            for (const Avp& tmgi : news.members) {
-                if (tmgi.is(avp::tmgi) && !tmgi.data.empty())
-                    on_loss(to_hex(tmgi.data), "", "the BM-SC says that its TMGI has expired");
-            }
-        } else if (news.is(avp::event_notification) && (news.number(avp::bearer_event).value_or(0) & terminated) != 0) {
-            const std::string tmgi = to_hex(news.bytes(avp::tmgi, tmgi_bytes));
-            on_loss(tmgi, handle_for(tmgi, news), "the BM-SC has ended it");
-        }
-    }
+    for (const News& news : all) on_news(news);
 }
 
 void Mb2c::send(std::vector<Avp> avps, Node::Done done) {
@@ -166,16 +189,14 @@ void Mb2c::ask(Avp request, Read read, Done done) {
 }
 
 Avp Mb2c::qos_for(const Wish& wish) const {
-    constexpr uint32_t enabled = 0, disabled = 1;
-    const bool raised = wish.priority != Priority::normal;
+    const auto [capability, vulnerability] = preemption_avps(wish.priority != Priority::normal);
     const auto rate = static_cast<uint32_t>(wish.rate);
-    return Avp::group(avp::qos_information,
-                      {{avp::qci, config_.qci},
-                       {avp::max_bandwidth_dl, rate},
-                       {avp::guaranteed_bitrate_dl, rate},
-                       Avp::group(avp::arp, {{avp::priority_level, config_.arp[index(wish.priority)]},
-                                             {avp::preemption_capability, raised ? enabled : disabled},
-                                             {avp::preemption_vulnerability, raised ? disabled : enabled}})});
+    return Avp::group(
+        avp::qos_information,
+        {{avp::qci, config_.qci},
+         {avp::max_bandwidth_dl, rate},
+         {avp::guaranteed_bitrate_dl, rate},
+         Avp::group(avp::arp, {{avp::priority_level, config_.arp[index(wish.priority)]}, capability, vulnerability})});
 }
 
 void Mb2c::allocate(Done done) {
@@ -183,7 +204,8 @@ void Mb2c::allocate(Done done) {
 }
 
 void Mb2c::renew(const Allocation& held, Done done) {
-    ask(Avp::group(avp::allocation_request, {tmgi_avp(held)}), read_allocation, std::move(done));
+    ask(Avp::group(avp::allocation_request, {{avp::tmgi_number, 0U}, tmgi_avp(held)}), read_allocation,
+        std::move(done));
 }
 
 void Mb2c::free(const Allocation& held, Done done) {
@@ -202,6 +224,9 @@ void Mb2c::start(const Allocation& held, const Wish& wish, Done done) {
             throw Error("it is about another TMGI");
         reply.handle = handle_for(tmgi, response);
         reply.to = endpoint_in(response);
+        if (response.number(avp::mb2u_security).value_or(0) == 0) return;
+        reply.result = Reply::Result::unknown;  // so that it is given back
+        reply.cause = "the BM-SC wants MB2-U to be encrypted, which we cannot do";
     };
     ask(Avp::group(avp::bearer_request,
                    {{avp::start_stop, start_bearer}, tmgi_avp(held), qos_for(wish), area_avp(wish)}),

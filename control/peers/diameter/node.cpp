@@ -99,7 +99,7 @@ struct Callbacks {
     /// The library times out by the wall clock, so this only frees the request. `tick` keeps the time.
     static void on_expiry(void*, DiamId_t, size_t, msg** request) { fd_msg_free(std::exchange(*request, nullptr)); }
 
-    static int on_request(msg** message, ::avp*, session*, void* opaque, disp_action* action) {
+    static int on_request(msg** message, ::avp*, session*, void* opaque, disp_action*) {
         const std::lock_guard lock(mutex);
         const auto* link = static_cast<const Node::Link*>(opaque);
         msg_hdr* header = nullptr;
@@ -110,26 +110,36 @@ struct Callbacks {
             !has(link->commands, header->msg_code) || (header->msg_flags & CMD_FLAG_REQUEST) == 0) {
             return 0;
         }
-        node->loop_.post([link, command = header->msg_code, request = read_avps(*message)] {
-            try {
-                link->on_request(command, request);
-            } catch (const Error& error) {
-                log::warning("a request from {} is nonsense: {}", link->title, error.what());
-            }
+        node->loop_.post([link, command = header->msg_code, request = std::exchange(*message, nullptr)] {
+            answer(*link, command, request);
         });
-        std::string result = "DIAMETER_SUCCESS";
-        if (const int failed = fd_msg_new_answer_from_req(fd_g_config->cnf_dict, message, 0)) return failed;
-        add_avps(*message, link->in_answers);
-        *action = DISP_ACT_SEND;
-        return fd_msg_rescode_set(*message, result.data(), nullptr, nullptr, 1);
+        return 0;
+    }
+
+    /// On the loop's thread.
+    static void answer(const Node::Link& link, uint32_t command, msg* message) {
+        std::vector<Avp> avps = link.in_answers;
+        try {
+            avps.emplace_back(avp::result_code, link.on_request(command, read_avps(message)));
+        } catch (const Error& error) {
+            log::warning("a request from {} is nonsense: {}", link.title, error.what());
+            avps.emplace_back(avp::result_code, error.fault() == Fault::not_found ? missing_avp : invalid_value);
+            avps.emplace_back(avp::error_message, error.what());
+        }
+        if (fd_msg_new_answer_from_req(fd_g_config->cnf_dict, &message, 0) == 0 && fd_msg_add_origin(message, 0) == 0) {
+            add_avps(message, avps);
+            fd_msg_send(&message, nullptr, nullptr);
+        }
+        if (message != nullptr) fd_msg_free(message);
     }
 };
 
-Node::Node(const BearerConfig& config, EventLoop& loop) : config_(config), loop_(loop) {
+Node::Node(const BearerConfig& config, EventLoop& loop, uint32_t origin_state) : config_(config), loop_(loop) {
     fd_g_debug_lvl = FD_LOG_FATAL;
     fd_log_handler_register([](int, const char*, va_list) {});  // it would print whatever a peer sends
     require(fd_core_initialize(), "start");
     configure(config.diameter);
+    fd_g_config->cnf_orstateid = origin_state;
     extend_dictionary();
     static fd_hook_hdl* hook = nullptr;
     // It builds a dump of the message for every event that has no hook, so take the errors too.

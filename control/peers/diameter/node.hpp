@@ -27,17 +27,18 @@ public:
         DiameterPeer peer;
         std::string title;  ///< like "the BM-SC"
         uint32_t application;
-        std::vector<uint32_t> commands;  ///< the requests that it may send. Each is answered with success at once.
+        std::vector<uint32_t> commands;  ///< the requests that it may send.
         std::vector<Avp> in_answers;
-        std::function<void(uint32_t command, const Avp& request)> on_request;  ///< may throw Error
-        std::function<void()> on_change;                                       ///< of the next two
+        /// Gives the answer's Result-Code. It throws Error for nonsense.
+        std::function<uint32_t(uint32_t command, const Avp& request)> on_request;
+        std::function<void()> on_change;  ///< of the next two
 
         bool open = false;
         std::string problem{};
     };
 
-    /// Throws Error.
-    Node(const BearerConfig& config, EventLoop& loop);
+    /// A peer may drop all that it holds for us when `origin_state` changes (RFC 6733 8.16). Throws Error.
+    Node(const BearerConfig& config, EventLoop& loop, uint32_t origin_state);
     Node(const Node&) = delete;
     Node& operator=(const Node&) = delete;
     /// Takes leave of the peers, but does not wait long for them.

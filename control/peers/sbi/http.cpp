@@ -3,12 +3,16 @@
 #include <sys/epoll.h>
 #include <sys/timerfd.h>
 
+#include <algorithm>
+
 #include "common/error.hpp"
 
-namespace iops::mbs {
+namespace iops::sbi {
 namespace {
 
 constexpr size_t longest_response = 65536;
+constexpr unsigned most_redirections = 3;
+constexpr curl_off_t longest_retry_seconds = 300;
 
 int on_timer(CURLM* /*multi*/, long milliseconds, void* timer) {
     const Nanos wait = milliseconds < 0 ? 0 : milliseconds * millisecond + 1;  // 0 stops a timer
@@ -31,7 +35,7 @@ Http::Http(EventLoop& loop, Nanos timeout)
       timer_(timerfd_create(CLOCK_MONOTONIC, TFD_NONBLOCK | TFD_CLOEXEC)),
       multi_(curl_multi_init()) {
     if (!multi_ || !timer_ || (curl_version_info(CURLVERSION_NOW)->features & CURL_VERSION_HTTP2) == 0)
-        throw Error(Fault::unavailable, "cannot start libcurl with HTTP/2, which [mbsmf] needs");
+        throw Error(Fault::unavailable, "cannot start libcurl with HTTP/2, which [mbsmf] and [n5] need");
     curl_multi_setopt(multi_.get(), CURLMOPT_SOCKETFUNCTION, on_socket);
     curl_multi_setopt(multi_.get(), CURLMOPT_SOCKETDATA, this);
     curl_multi_setopt(multi_.get(), CURLMOPT_TIMERFUNCTION, on_timer);
@@ -50,18 +54,21 @@ std::string Http::escape(const std::string& text) {
     return escaped.get();
 }
 
-void Http::send(const Request& request, Done done) {
+void Http::send(const Request& request, Done done, unsigned redirections) {
     CURL* easy = curl_easy_init();
     if (easy == nullptr) throw std::bad_alloc();
     Transfer& transfer = transfers_[easy];
     transfer.easy.reset(easy);
     transfer.done = std::move(done);
+    transfer.request = request;
+    transfer.redirections = redirections;
     transfer.headers.reset(curl_slist_append(nullptr, "Accept: application/json, application/problem+json"));
     if (request.type != nullptr) {
         curl_slist_append(transfer.headers.get(), fmt::format("Content-Type: {}", request.type).c_str());
         curl_easy_setopt(easy, CURLOPT_COPYPOSTFIELDS, request.body.c_str());
     }
     curl_easy_setopt(easy, CURLOPT_URL, request.url.c_str());
+    curl_easy_setopt(easy, CURLOPT_PROTOCOLS_STR, "http");
     curl_easy_setopt(easy, CURLOPT_CUSTOMREQUEST, request.method);
     curl_easy_setopt(easy, CURLOPT_HTTPHEADER, transfer.headers.get());
     curl_easy_setopt(easy, CURLOPT_USERAGENT, "AF-iops-forwarder");
@@ -95,8 +102,14 @@ void Http::act(curl_socket_t socket) {
 
 void Http::complete(CURL* easy, CURLcode result) {
     auto finished = transfers_.extract(easy);
-    Response& response = finished.mapped().response;
+    Transfer& transfer = finished.mapped();
+    Response& response = transfer.response;
+    const char* elsewhere = nullptr;
     if (result == CURLE_OK) {
+        curl_off_t seconds = 0;
+        curl_easy_getinfo(easy, CURLINFO_RETRY_AFTER, &seconds);
+        response.retry_after = std::clamp<curl_off_t>(seconds, 0, longest_retry_seconds) * second;
+        curl_easy_getinfo(easy, CURLINFO_REDIRECT_URL, &elsewhere);
         curl_easy_getinfo(easy, CURLINFO_RESPONSE_CODE, &response.status);
         if (curl_header* header = nullptr;
             curl_easy_header(easy, "Location", 0, CURLH_HEADER, -1, &header) == CURLHE_OK)
@@ -105,7 +118,12 @@ void Http::complete(CURL* easy, CURLcode result) {
     response.failure = result == CURLE_WRITE_ERROR ? fmt::format("its answer is over {} bytes", longest_response)
                                                    : curl_easy_strerror(result);
     curl_multi_remove_handle(multi_.get(), easy);
-    finished.mapped().done(response);
+    if ((response.status == 307 || response.status == 308) && elsewhere != nullptr &&
+        transfer.redirections < most_redirections) {
+        transfer.request.url = elsewhere;
+        return send(transfer.request, std::move(transfer.done), transfer.redirections + 1);
+    }
+    transfer.done(response);
 }
 
-}  // namespace iops::mbs
+}  // namespace iops::sbi

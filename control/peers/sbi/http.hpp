@@ -7,7 +7,7 @@
 
 #include "common/linux/event_loop.hpp"
 
-namespace iops::mbs {
+namespace iops::sbi {
 
 class Http {
 public:
@@ -22,6 +22,7 @@ public:
         std::string failure;
         std::string location;
         std::string body;
+        Nanos retry_after = 0;
     };
     using Done = std::function<void(const Response&)>;
 
@@ -30,7 +31,8 @@ public:
     Http& operator=(const Http&) = delete;
     ~Http();
 
-    void send(const Request& request, Done done);
+    /// It follows a 307 or a 308, up to three times.
+    void send(const Request& request, Done done, unsigned redirections = 0);
     static std::string escape(const std::string& text);
 
 private:
@@ -39,6 +41,8 @@ private:
         Handle<CURL, curl_easy_cleanup> easy;
         Response response;
         Done done;
+        Request request{};
+        unsigned redirections = 0;
     };
 
     static int on_socket(CURL* easy, curl_socket_t socket, int what, void* self, void* of_socket);
@@ -52,4 +56,4 @@ private:
     std::map<CURL*, Transfer> transfers_;
 };
 
-}  // namespace iops::mbs
+}  // namespace iops::sbi

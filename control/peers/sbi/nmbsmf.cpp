@@ -2,13 +2,16 @@
 
 #include "common/error.hpp"
 #include "common/text.hpp"
+#include "control/peers/sbi/events.hpp"
 
-namespace iops::mbs {
+namespace iops::sbi {
 namespace {
 
 const std::string tmgi_path = "/nmbsmf-tmgi/v1/tmgi";
 const std::string sessions_path = "/nmbsmf-mbssession/v1/mbs-sessions";
-constexpr const char* json_type = "application/json";
+constexpr const char* patch_type = "application/json-patch+json";
+constexpr const char* callback_path = "/mbs/";
+constexpr const char* delivery_event = "BROADCAST_DELIVERY_STATUS";
 
 // Elsewhere a TMGI is hexadecimal, and its PLMN has the digits in this order: MCC 2, 1, MNC 3 or f, MCC 3, MNC 2, 1.
 Json plmn_of(const std::string& tmgi) {
@@ -38,9 +41,9 @@ Json ip_json(const Ip& address) {
     return {{address.is_v4() ? "ipv4Addr" : "ipv6Addr", address.text()}};
 }
 
-Json area_json(const Allocation& held, const Wish& wish) {
+Json area_json(const Allocation& held, const std::vector<uint32_t>& areas) {
     Json list = Json::array();
-    for (const uint32_t code : wish.areas)
+    for (const uint32_t code : areas)
         list.push_back({{"plmnId", plmn_of(held.tmgi)}, {"tac", fmt::format("{:06x}", code)}});
     return {{"taiList", list}};
 }
@@ -49,69 +52,39 @@ const char* activity_of(const Wish& wish) {
     return wish.active ? "ACTIVE" : "INACTIVE";
 }
 
-/// Only the session's reference is taken from its Location, so that a peer cannot send us to another host.
-std::string reference_in(const std::string& location) {
-    std::string reference = location.substr(location.rfind('/') + 1);
-    if (reference.empty() || reference.size() > 255 || reference.starts_with('.') ||
-        lower(reference).find_first_not_of("abcdefghijklmnopqrstuvwxyz0123456789-._~%:") != std::string::npos) {
-        throw Error("its Location names no session");
-    }
-    return reference;
+/// The codes that a session's request names. A broadcast must have some (TS 29.518 ContextCreateReqData).
+std::vector<uint32_t> areas_of(const Wish& wish) {
+    return wish.kind == BearerKind::broadcast_5g ? areas_or_first(wish.areas) : wish.areas;
 }
 
-Endpoint tunnel_in(const Json& session) {
-    if (!session.contains("ingressTunAddr")) throw Error("it has no ingress tunnel; for plain multicast, add --ssm");
-    const Json& tunnel = session["ingressTunAddr"].at(0);
-    const Ip address = Ip::parse(tunnel.at(tunnel.contains("ipv4Addr") ? "ipv4Addr" : "ipv6Addr").get<std::string>());
-    if (address.is_unspecified()) throw Error("its ingress tunnel has no address");
-    return {address, static_cast<uint16_t>(parse_number(to_line(tunnel.at("portNumber")), 1, UINT16_MAX, "its port"))};
-}
-
-/// The words of a ProblemDetails, if the body is one.
-std::string details_in(const std::string& body) {
-    const Json problem = Json::parse(body, nullptr, false);
-    std::string words;
-    for (const char* key : {"cause", "title", "detail"}) {
-        if (problem.contains(key) && problem[key].is_string()) words += " " + quote(problem[key].get<std::string>());
-    }
-    return words;
+Json subscription_json(const Allocation& held, const Wish& wish, const std::string& uri) {
+    Json events = Json::array({{{"eventType", "MBS_REL_TMGI_EXPIRY"}}});
+    if (wish.kind == BearerKind::broadcast_5g) events.push_back({{"eventType", delivery_event}});
+    if (!wish.ssm) events.push_back({{"eventType", "INGRESS_TUNNEL_ADD_CHANGE"}});
+    return {{"mbsSessionId", {{"tmgi", tmgi_json(held)}}},
+            {"eventList", events},
+            {"notifyUri", uri},
+            {"notifyCorrelationId", held.tmgi}};
 }
 
 }  // namespace
 
-Nmbsmf::Nmbsmf(const BearerConfig& config, EventLoop& loop) : config_(config), http_(loop, config.timeout) {
-    contact_.ready = true;
+Nmbsmf::Nmbsmf(const BearerConfig& config, EventLoop& loop, Callbacks& callbacks)
+    : config_(config),
+      service_(config.mbsmf, "the MB-SMF", "TS 29.532", contact_, loop, config.timeout),
+      callbacks_(callbacks) {
+    callbacks.serve(callback_path, std::bind_front(&Nmbsmf::on_notification, this));
 }
 
-void Nmbsmf::ask(Http::Request request, Done done, Read read) {
-    request.url.insert(0, config_.mbsmf_url);
-    http_.send(request, [this, done = std::move(done), read = std::move(read)](const Http::Response& response) {
-        using Result = Reply::Result;
-        contact_.problem = response.status != 0 ? "" : "no answer from the MB-SMF: " + response.failure;
-        if (response.status == 0) return done({Result::unknown, contact_.problem});
-        if (response.status / 100 != 2) {
-            return done({response.status == 404 ? Result::gone : Result::refused,
-                         fmt::format("the MB-SMF answered {}{}", response.status, details_in(response.body))});
-        }
-        Reply reply{.renew_after = config_.heartbeat};
-        try {
-            if (read) read(response, reply);
-        } catch (const std::exception& error) {
-            const bool is_ours = dynamic_cast<const Error*>(&error) != nullptr;
-            reply.result = Result::unknown;
-            reply.cause = fmt::format("the answer of the MB-SMF is of no use: {}",
-                                      is_ours ? error.what() : "it is not the JSON of TS 29.532");
-        }
-        done(reply);
-    });
+bool Nmbsmf::on_notification(std::string_view tmgi, const std::string& body) {
+    const std::vector<News> all = session_news_in(parse_body(body).at("eventList"), std::string(tmgi));
+    return all.empty() || std::ranges::count_if(all, on_news) != 0;
 }
 
 Json Nmbsmf::service_info(const Wish& wish) const {
-    const bool raised = wish.priority != Priority::normal;
     const std::string rate = fmt::format("{} bps", wish.rate);
-    const Json arp = {{"priorityLevel", config_.arp[index(wish.priority)]},
-                      {"preemptCap", raised ? "MAY_PREEMPT" : "NOT_PREEMPT"},
-                      {"preemptVuln", raised ? "NOT_PREEMPTABLE" : "PREEMPTABLE"}};
+    Json arp = preemption_json(wish.priority);
+    arp["priorityLevel"] = config_.arp[index(wish.priority)];
     Json info;
     info["mbsMediaComps"]["1"] = {
         {"mbsMedCompNum", 1},
@@ -120,20 +93,40 @@ Json Nmbsmf::service_info(const Wish& wish) const {
 }
 
 void Nmbsmf::allocate(Done done) {
-    ask({"POST", tmgi_path, json_type, to_line({{"tmgiNumber", 1}})}, std::move(done),
-        [](const Http::Response& response, Reply& reply) {
-            const Json given = Json::parse(response.body).at("tmgiList").at(0);
-            reply.tmgi = tmgi_from(given);
-            reply.spelling = given.at("mbsServiceId");
-        });
+    service_.ask({"POST", tmgi_path, json_type, to_line({{"tmgiNumber", 1}})}, std::move(done),
+                 [this](const Http::Response& response, Reply& reply) {
+                     const Json given = parse_body(response.body).at("tmgiList").at(0);
+                     reply.tmgi = tmgi_from(given);
+                     reply.spelling = given.at("mbsServiceId");
+                     reply.renew_after = config_.heartbeat;
+                 });
 }
 
+/// A subscription that expires is made to last as long as the TMGI, which is a time by the MB-SMF's own clock.
 void Nmbsmf::renew(const Allocation& held, Done done) {
-    ask({"POST", tmgi_path, json_type, to_line({{"tmgiList", Json::array({tmgi_json(held)})}})}, std::move(done));
+    const auto expiry = std::make_shared<Json>();
+    const auto read = [this, expiry](const Http::Response& response, Reply& reply) {
+        reply.renew_after = config_.heartbeat;
+        const Json body = Json::parse(response.body, nullptr, false);
+        if (body.contains("expirationTime") && body["expirationTime"].is_string()) *expiry = body["expirationTime"];
+    };
+    const auto renewed = [this, expiry, subscription = held.to && held.watched ? held.subscription : "",
+                          done = std::move(done)](Reply reply) {
+        if (reply.result != Reply::Result::done || subscription.empty()) return done(reply);
+        const Json patch = Json::array({{{"op", "replace"}, {"path", "/expiryTime"}, {"value", *expiry}}});
+        service_.ask({"PATCH", sessions_path + "/subscriptions/" + subscription, patch_type, to_line(patch)},
+                     [done, reply](const Reply& patched) mutable {
+                         reply.watched = patched.result == Reply::Result::done;
+                         done(reply);
+                     });
+    };
+    service_.ask({"POST", tmgi_path, json_type, to_line({{"tmgiList", Json::array({tmgi_json(held)})}})}, renewed,
+                 read);
 }
 
 void Nmbsmf::free(const Allocation& held, Done done) {
-    ask({"DELETE", tmgi_path + "?tmgi-list=" + Http::escape(to_line(Json::array({tmgi_json(held)})))}, std::move(done));
+    service_.ask({"DELETE", tmgi_path + "?tmgi-list=" + Http::escape(to_line(Json::array({tmgi_json(held)})))},
+                 std::move(done));
 }
 
 void Nmbsmf::start(const Allocation& held, const Wish& wish, Done done) {
@@ -145,32 +138,57 @@ void Nmbsmf::start(const Allocation& held, const Wish& wish, Done done) {
     } else {
         session["ingressTunAddrReq"] = true;
     }
-    if (!wish.areas.empty()) session["mbsServiceArea"] = area_json(held, wish);
+    if (!areas_of(wish).empty()) session["mbsServiceArea"] = area_json(held, areas_of(wish));
+    if (!config_.mbsmf.dnn.empty()) session["dnn"] = config_.mbsmf.dnn;
+    if (config_.mbsmf.slice) session["snssai"] = slice_json(*config_.mbsmf.slice);
     if (multicast) session.update({{"activityStatus", activity_of(wish)}, {"anyUeInd", true}});
-    const auto read = [ssm = wish.ssm, port = config_.media_port](const Http::Response& response, Reply& reply) {
-        reply.handle = reference_in(response.location);
-        reply.to = ssm ? Endpoint{ssm->group, port} : tunnel_in(Json::parse(response.body).at("mbsSession"));
-    };
-    ask({"POST", sessions_path, json_type, to_line({{"mbsSession", session}})}, std::move(done), read);
+    if (const std::string root = callbacks_.root_for(config_.mbsmf); !root.empty())
+        session["mbsSessionSubsc"] = subscription_json(held, wish, root + callback_path + held.tmgi);
+    service_.ask({"POST", sessions_path, json_type, to_line({{"mbsSession", session}})}, std::move(done),
+                 std::bind_front(&Nmbsmf::read_session, this, held.tmgi, wish));
+}
+
+void Nmbsmf::read_session(const std::string& tmgi, const Wish& wish, const Http::Response& response,
+                          Reply& reply) const {
+    reply.handle = reference_in(response.location);
+    const Json body = wish.ssm && response.body.empty() ? Json::object() : parse_body(response.body);
+    const Json session = body.value("mbsSession", Json::object());
+    if (!wish.ssm && !session.contains("ingressTunAddr"))
+        throw Error("it has no ingress tunnel; for plain multicast, add --ssm");
+    reply.to = wish.ssm ? Endpoint{wish.ssm->group, config_.media_port} : tunnel_in(session["ingressTunAddr"]);
+
+    // Not every MB-SMF has subscriptions, and one that only repeats our request gives it no URI.
+    const Json granted = session.value("mbsSessionSubsc", Json::object());
+    reply.watched = granted.contains("mbsSessionSubscUri");
+    if (reply.watched && granted.contains("expiryTime"))
+        reply.subscription = reference_in(granted["mbsSessionSubscUri"]);
+    for (const Json& event : granted.value("eventList", Json::array()))
+        reply.pending = reply.pending || (reply.watched && event.at("eventType") == delivery_event);
+    if (!body.contains("eventList")) return;
+    for (const News& news : session_news_in(body["eventList"], tmgi)) {
+        if (!news.cause.empty()) throw Error("{}", news.cause);
+        if (news.kind == News::Kind::running) reply.pending = false;
+        if (news.to) reply.to = news.to;
+    }
 }
 
 void Nmbsmf::update(const Allocation& held, const Wish& wish, Done done) {
-    const Wish& granted = held.granted;
+    const std::vector<uint32_t> had = areas_of(held.granted), wanted = areas_of(wish);
     Json patch = Json::array();
     const auto put = [&](const char* path, const Json& value, bool was_there = true) {
         patch.push_back({{"op", was_there ? "replace" : "add"}, {"path", path}, {"value", value}});
     };
     if (wish.kind == BearerKind::multicast_5g) put("/activityStatus", activity_of(wish));
-    if (wish.areas != granted.areas && wish.areas.empty())
-        patch.push_back({{"op", "remove"}, {"path", "/mbsServiceArea"}});
-    if (wish.areas != granted.areas && !wish.areas.empty())
-        put("/mbsServiceArea", area_json(held, wish), !granted.areas.empty());
+    if (wanted != had && wanted.empty()) patch.push_back({{"op", "remove"}, {"path", "/mbsServiceArea"}});
+    // "add" also replaces, and a session that release 0.1 began may have no area.
+    if (wanted != had && !wanted.empty()) put("/mbsServiceArea", area_json(held, wanted), !held.granted.areas.empty());
     put("/mbsServInfo", service_info(wish));
-    ask({"PATCH", sessions_path + "/" + held.handle, "application/json-patch+json", to_line(patch)}, std::move(done));
+    service_.ask({"PATCH", sessions_path + "/" + held.handle, patch_type, to_line(patch)}, std::move(done));
 }
 
+/// Its subscription ends with it.
 void Nmbsmf::stop(const Allocation& held, Done done) {
-    ask({"DELETE", sessions_path + "/" + held.handle}, std::move(done));
+    service_.ask({"DELETE", sessions_path + "/" + held.handle}, std::move(done));
 }
 
-}  // namespace iops::mbs
+}  // namespace iops::sbi

@@ -1,16 +1,15 @@
 // Nmbsmf (TS 29.532): 5G broadcast and multicast sessions from an MB-SMF.
 #pragma once
 
-#include "common/json.hpp"
-#include "control/bearers/network.hpp"
-#include "control/peers/sbi/http.hpp"
+#include "control/peers/sbi/callbacks.hpp"
+#include "control/peers/sbi/service.hpp"
 
-namespace iops::mbs {
+namespace iops::sbi {
 
 /// The service has no heartbeat, so TMGIs are refreshed that often. That also spares us their wall-clock expiry times.
 class Nmbsmf final : public Network {
 public:
-    Nmbsmf(const BearerConfig& config, EventLoop& loop);
+    Nmbsmf(const BearerConfig& config, EventLoop& loop, Callbacks& callbacks);
 
     void allocate(Done done) override;
     void renew(const Allocation& held, Done done) override;
@@ -20,14 +19,13 @@ public:
     void stop(const Allocation& held, Done done) override;
 
 private:
-    /// Reads a successful response. It throws for nonsense.
-    using Read = std::function<void(const Http::Response&, Reply&)>;
-
-    void ask(Http::Request request, Done done, Read read = {});
+    void read_session(const std::string& tmgi, const Wish& wish, const Http::Response& response, Reply& reply) const;
+    bool on_notification(std::string_view tmgi, const std::string& body);
     [[nodiscard]] Json service_info(const Wish& wish) const;
 
     const BearerConfig& config_;
-    Http http_;
+    Service service_;
+    Callbacks& callbacks_;
 };
 
-}  // namespace iops::mbs
+}  // namespace iops::sbi

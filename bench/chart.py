@@ -7,10 +7,14 @@ from matplotlib import rcParams
 from matplotlib.figure import Figure
 
 RACES = {
-    "private": "private,\n10,000 users",
-    "million": "private,\n1,000,000",
-    "ipv6": "private,\nIPv6",
-    "group": "groups of 50,\ncopies",
+    "xdp-private": "AF_XDP,\nprivate",
+    "xdp-group": "AF_XDP,\ngroups",
+    "private": "memif,\nprivate",
+    "million": "a million\nusers",
+    "ipv6": "IPv6",
+    "group": "groups",
+    "bearer": "bearers",
+    "site": "a site",
 }
 OVERLOADS = {"overload-50": "groups of 50", "overload-1000": "groups of 1,000"}
 LOADS = [0.5, 1, 2, 5, 10]
@@ -21,20 +25,15 @@ def draw(results: dict[str, Any], path: Path) -> None:
     figure = Figure(figsize=(10, 6.5), layout="constrained")
     (speed, sent), (loss, delay) = figure.subplots(2, 2)
 
-    races = [name for name in RACES if name in results]
-    for shift, key, label, colour in ((-0.2, "mpps", "iops-forwarder", "C0"), (0.2, "other_mpps", "testpmd", "0.7")):
-        bars = speed.bar(
-            [place + shift for place in range(len(races))],
-            [results[name][key] for name in races],
-            0.4,
-            label=label,
-            color=colour,
-        )
-        speed.bar_label(bars, fmt="%.1f")
-    speed.set_xticks(range(len(races)), [RACES[name] for name in races])
-    speed.set(title="Throughput on one core", ylabel="million frames a second")
-    speed.margins(y=0.3)
-    speed.legend(loc="upper left", ncols=2)
+    # An AF_XDP case has a row for each load, of which the last is the highest.
+    races = {label: results[name] for name, label in RACES.items() if name in results}
+    rows = [row[-1] if isinstance(row, list) else row for row in races.values()]
+    bars = speed.bar(list(races), [row["ratio"] for row in rows], 0.6)
+    speed.bar_label(bars, [f"{row['mpps']:.3g}" for row in rows])
+    speed.axhline(1, color="0.5", linewidth=1)
+    speed.set(title="Throughput on one core; labels in Mpps", ylabel="ratio to testpmd on the same link")
+    speed.tick_params(axis="x", labelsize=8)
+    speed.margins(y=0.15)
 
     for (name, label), colour in zip(OVERLOADS.items(), ("C0", "C1")):
         points = results.get(name, [])

@@ -193,7 +193,11 @@ void read_bearer_config(Section& root, Config& config) {
     read_sbi(root.section("sbi"), bearers.sbi);
     read_n5(root.section("n5"), bearers);
     for (const SbiPeer* peer : {&bearers.mbsmf, &bearers.pcf}) {
-        if (peer->address) bearers.sbi.callers.push_back(*peer->address);
+        if (!peer->address) continue;
+        bearers.sbi.callers.push_back(*peer->address);
+        // Open5GS listens at 127.0.0.13 and the like, and calls from the address that the kernel picks.
+        if (peer->address->is_v4() && peer->address->is_loopback())
+            bearers.sbi.callers.push_back(Ip::parse("127.0.0.1"));
     }
 }
 

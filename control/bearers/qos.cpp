@@ -21,6 +21,7 @@ QosSessions::QosSessions(std::string_view table, PolicyPeer& peer, RegistryClien
         const Json terms = Json::parse(text);
         const PolicySession held{terms.at("session"), terms.value("handle", "")};
         sessions_[addresses_[held.key] = Ip::parse(address)].held = held;
+        if (!held.handle.empty()) holders_[held.handle] = Ip::parse(address);
     });
     for (const auto& [id, user] : registry.all<User>()) {
         for (const Ip& address : user->addresses) sessions_[address].wanted = registry.priority_at(address);
@@ -59,7 +60,6 @@ void QosSessions::on_doubt() {
         session.granted.reset();
         plan(address, session, monotonic_now());
     }
-    work();
 }
 
 /// Queues the session if it needs anything, and forgets it if it is over.
@@ -129,24 +129,41 @@ void QosSessions::hold(const Ip& address, Session& session, PolicySession held, 
         session.granted.reset();
         session.loss.clear();
     }
+    holders_.erase(session.held.handle);
+    if (!held.handle.empty()) take_handle(address, held.handle);
     session.held = std::move(held);
     registry_thread_.submit(
         [text, lease = lease_prefix_ + address.text()](Registry& registry) { keep_lease(registry, lease, text); },
         session.wanted > Priority::normal, [=, this](const Error*) { finish(address, failure); });
 }
 
+/// A peer that has restarted gives out its handles again.
+void QosSessions::take_handle(const Ip& address, const std::string& handle) {
+    const auto [holder, is_new] = holders_.try_emplace(handle, address);
+    if (is_new) return;
+    const Ip former = std::exchange(holder->second, address);
+    Session& other = sessions_.at(former);
+    other.held.handle.clear();
+    other.granted.reset();
+    plan(former, other, monotonic_now());
+    on_doubt();
+}
+
 void QosSessions::authorise(const Ip& address, Session& session) {
     const Priority priority = session.wanted.value_or(Priority::normal);
-    peer_.authorise(address, session.held, priority, [=, this, &session](const Reply& reply) {
-        if (reply.result == Result::gone) return hold(address, session, {}, reply.cause);
-        if (reply.result == Result::unknown) session.granted.reset();
-        if (reply.result == Result::done) {
-            session.granted = priority;
-            session.cause.clear();
-        }
-        if (!reply.handle.empty()) return hold(address, session, {session.held.key, reply.handle}, reply.cause);
-        finish(address, reply.cause);
-    });
+    peer_.authorise(address, session.held, priority,
+                    [=, this, &session, handle = session.held.handle](const Reply& reply) {
+                        if (reply.result == Result::gone || session.held.handle != handle)
+                            return hold(address, session, {}, reply.cause);
+                        if (reply.result == Result::unknown) session.granted.reset();
+                        if (reply.result == Result::done) {
+                            session.granted = priority;
+                            session.cause.clear();
+                        }
+                        if (!reply.handle.empty())
+                            return hold(address, session, {session.held.key, reply.handle}, reply.cause);
+                        finish(address, reply.cause);
+                    });
 }
 
 void QosSessions::end(const Ip& address, Session& session) {

@@ -44,6 +44,7 @@ private:
     void step(const Ip& address, Session& session);
     void finish(const Ip& address, const std::string& failure);
     void hold(const Ip& address, Session& session, PolicySession held, const std::string& failure);
+    void take_handle(const Ip& address, const std::string& handle);
     void authorise(const Ip& address, Session& session);
     void end(const Ip& address, Session& session);
     void on_doubt();
@@ -54,6 +55,7 @@ private:
     RegistryClient registry_thread_;
     std::unordered_map<Ip, Session, IpHash> sessions_;
     std::unordered_map<std::string, Ip> addresses_;  ///< by key
+    std::unordered_map<std::string, Ip> holders_;    ///< by handle
     Queue raised_, others_;
     unsigned busy_ = 0;
     Nanos quiet_until_ = 0;  ///< for the log

@@ -99,7 +99,7 @@ class Service:
 
 
 class Pcf(Service):
-    """Like Open5GS's, it wants the media in every change, and cannot show a session."""
+    """Like Open5GS's, it wants the media in every change, never answers a GET, and begins to count again at a restart."""
 
     def __init__(self, host, address="127.0.0.1"):
         self.sessions, self.detached, self.numbers = {}, set(), count(1)
@@ -119,8 +119,10 @@ class Pcf(Service):
             del self.sessions[reference]
             return 204, None
         if method != ("PATCH" if reference else "POST"):
-            return 403, {"status": 403, "title": "Invalid HTTP method"}
-        asked = need(need(body, "ascReqData")["ascReqData"], "medComponents")
+            return None
+        asked = need(body, "ascReqData")["ascReqData"]
+        if "medComponents" not in asked:
+            return 400, {"status": 400, "title": "no media"}
         for media in asked["medComponents"].values():
             for flow in need(media, "medCompN", "medType", "medSubComps")["medSubComps"].values():
                 need({"port": all(map(FILTER.fullmatch, need(flow, "fNum", "fDescs")["fDescs"]))}, "port")

@@ -1,8 +1,10 @@
 """iops-control against a simulated MB-SMF and PCF on loopback, healthy and not."""
 
+import json
 import socket
 import time
 from contextlib import closing
+from itertools import count
 
 import pytest
 from core5g import Mbsmf, Pcf, call_back
@@ -212,8 +214,13 @@ def test_no_restart_or_lost_answer_leaves_a_user_without_n5_or_with_two_sessions
     wait_for(lambda: len(pcf.sessions) == 100 and qos(control, "u99")["state"] == "granted", "the release")
     assert len(before) == 101 and set(pcf.sessions) < before
     with pcf.lock:
-        pcf.sessions.clear()
-    wait_for(lambda: len(pcf.sessions) == 100, "the sessions at a PCF that has restarted")
+        pcf.sessions, pcf.numbers = {}, count(1)
+        control.batch(*(f"user add v{n} --address 10.45.2.{n}" for n in range(100)))
+    wait_for(lambda: len(pcf.sessions) == 200, "the sessions at a PCF that has restarted")
+    wait_for(
+        lambda: all(json.dumps(each).count(f' {each["ueIpv4"]} ') == 4 for each in list(pcf.sessions.values())),
+        "each one's filters",
+    )
 
 
 def test_the_callback_server_takes_only_peers_within_its_limits(with_peer):

@@ -9,6 +9,7 @@ namespace {
 using Result = Reply::Result;
 
 const std::string app_sessions = "/npcf-policyauthorization/v1/app-sessions";
+constexpr const char* merge_type = "application/merge-patch+json";
 constexpr const char* own_path = "/n5/";
 /// Features 9 and 12, MCPTT and its pre-emption, and 17, which is `qosReference`.
 constexpr const char *usual_features = "900", *features_with_reference = "10900";
@@ -45,7 +46,7 @@ Json N5::terms_for(const Ip& address, Priority priority) const {
 
 void N5::authorise(const Ip& address, const PolicySession& session, Priority priority, Done done) {
     if (session.handle.empty()) return create(address, session.key, priority, done);
-    service_.ask({"PATCH", app_sessions + "/" + session.handle, "application/merge-patch+json",
+    service_.ask({"PATCH", app_sessions + "/" + session.handle, merge_type,
                   to_line({{"ascReqData", terms_for(address, priority)}})},
                  std::move(done));
 }
@@ -82,9 +83,10 @@ void N5::end(const PolicySession& session, bool /*aborted*/, Done done) {
     });
 }
 
-/// A PCF that cannot show a session refuses in some other way than this.
+/// A change that changes nothing. Open5GS refuses it, though not as unknown, and would never answer a GET.
 void N5::probe(const PolicySession& oldest) {
-    service_.ask({"GET", app_sessions + "/" + oldest.handle}, [this](const Reply& reply) {
+    const Json same = {{"ascReqData", {{"mcpttId", "mcpttp"}}}};
+    service_.ask({"PATCH", app_sessions + "/" + oldest.handle, merge_type, to_line(same)}, [this](const Reply& reply) {
         if (reply.result == Result::gone) on_doubt();
     });
 }

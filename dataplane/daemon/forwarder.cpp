@@ -14,7 +14,8 @@ constexpr Nanos refresh_period = second;
 /// Kernel events that come faster than this are taken together at the next tick.
 constexpr Nanos least_refresh_gap = 5 * millisecond;
 
-/// Closing or opening a NIC can take longer than systemd's watchdog allows the main thread.
+/// Closing or opening a NIC, or asking a physical function that is down, can take longer than systemd's watchdog allows
+/// the main thread.
 class WatchdogPause {
 public:
     WatchdogPause() {
@@ -307,8 +308,10 @@ void Forwarder::join_groups() {
         reader_->groups<Ip6>().for_each([&](Ip6 address, uint32_t) { groups.insert(address); });
         reader_->leave();
     }
-    if (std::exchange(joined_, groups) != groups || std::get<3>(now) != std::get<3>(joined_at_))
+    if (std::exchange(joined_, groups) != groups || std::get<3>(now) != std::get<3>(joined_at_)) {
+        const WatchdogPause pause;
         sgi.take_groups(groups);
+    }
     if (memberships_.keep(interface, interface != 0 ? groups : std::set<Ip>{})) joined_at_ = now;
 }
 

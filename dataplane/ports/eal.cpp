@@ -3,6 +3,7 @@
 #include <rte_eal.h>
 #include <rte_errno.h>
 #include <rte_log.h>
+#include <rte_memory.h>
 
 #include <algorithm>
 
@@ -55,9 +56,10 @@ void start_eal(const Config& config, const std::vector<std::string>& extra) {
         arguments.push_back("--lcores=0@(" + join(cores, ",") + ")");  // workers are our own threads, not EAL's
     }
     const bool huge = !given({"--no-huge"}) && free_hugepage_bytes() >= bytes;
-    if (needs_physical && (!huge || geteuid() != 0))
-        throw Error("a NIC that is bound to uio needs root and {} MB of free hugepages; vfio-pci needs neither",
-                    bytes >> 20U);
+    if (needs_physical && (!huge || rte_mem_virt2phy(&bytes) == RTE_BAD_IOVA))
+        throw Error(
+            "a NIC that is bound to uio needs CAP_SYS_ADMIN and {} MB of free hugepages; vfio-pci needs neither",
+            bytes >> 20U);
     if (huge) {
         arguments.emplace_back("--in-memory");
     } else {

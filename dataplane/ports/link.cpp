@@ -41,11 +41,13 @@ void Link::open(unsigned transmit_queues) {
         throw Error("the {} port has {} queues for {} workers", name(id_), port->transmit_queues(), transmit_queues);
     }
     if (!port_config_.host_tap.empty()) {
-        if (tap_ && !kernel_.link(port_config_.host_tap)) tap_.reset();
-        if (!tap_) {
-            tap_ = std::make_unique<Tap>(
-                loop_, kernel_, port_config_,
-                port_config_.mac.value_or(device_port ? device_port->device().mac() : interface_->mac), wake_workers_);
+        const Mac mac = port_config_.mac.value_or(device_port ? device_port->device().mac() : interface_->mac);
+        if (const std::optional<KernelLink> kept = tap_ ? kernel_.link(port_config_.host_tap) : std::nullopt) {
+            // A virtual function makes up a MAC while its physical one is down, and gets its own back later.
+            if (kept->mac != mac) kernel_.bring_up(kept->index, mac, kept->mtu);
+        } else {
+            tap_.reset();
+            tap_ = std::make_unique<Tap>(loop_, kernel_, port_config_, mac, wake_workers_);
         }
         host_ = tap_->connect(port->pool());
     }
@@ -99,7 +101,7 @@ bool Link::has_news() const {
 
 void Link::take_groups(const std::set<Ip>& groups) {
     const Device* nic = device();
-    if (nic == nullptr || !nic->is_virtual_function()) return;
+    if (nic == nullptr || !nic->is_virtual_function() || !up_) return;
     // First those for the kernel behind host_tap: all nodes, and neighbour solicitations (RFC 4291 2.7.1).
     std::vector<Ip> wanted{Ip::parse("224.0.0.1"), Ip::parse("ff02::1")};
     for (const Prefix& own : port_config_.addresses) {

@@ -98,7 +98,7 @@ void Doctor::check_pci(const std::string& configured) {
     }
     if (uses_uio && has_iommu()) {
         advice("iommu",
-               "it is on, but " + driver + " does not use it, so the data plane must run as root, with iommu=pt",
+               "it is on, but " + driver + " does not use it, so the data plane needs CAP_SYS_ADMIN, and iommu=pt",
                "apt install driverctl && driverctl set-override " + address + " vfio-pci");
     } else if (has_iommu()) {
         good("iommu", "it is on");
@@ -106,7 +106,7 @@ void Doctor::check_pci(const std::string& configured) {
         const bool does_without =
             uses_uio || first_line("/sys/module/vfio/parameters/enable_unsafe_noiommu_mode") == "Y";
         add(does_without ? "advice" : "problem", "iommu",
-            does_without ? "it is off, so the data plane must run as root" : "it is off",
+            does_without ? "it is off, so the data plane needs CAP_SYS_ADMIN" : "it is off",
             "echo 'GRUB_CMDLINE_LINUX=\"$GRUB_CMDLINE_LINUX intel_iommu=on iommu=pt\"' > "
             "/etc/default/grub.d/iommu.cfg && update-grub && reboot");
     }

@@ -99,7 +99,7 @@ class Service:
 
 
 class Pcf(Service):
-    """Like Open5GS's, it wants the media in every change, never answers a GET, and begins to count again at a restart."""
+    """Like Open5GS's, it wants the media in every change, never answers a GET, and reuses its references."""
 
     def __init__(self, host, address="127.0.0.1"):
         self.sessions, self.detached, self.numbers = {}, set(), count(1)

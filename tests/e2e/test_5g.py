@@ -8,7 +8,8 @@ from itertools import count
 
 import pytest
 from core5g import Mbsmf, Pcf, call_back
-from lab.netns import wait_for
+from lab.forwarder import BUILD
+from lab.netns import LabError, wait_for
 from lab.phone import Phone, discovery, uri
 from peers import CREW, until
 
@@ -258,3 +259,27 @@ def test_the_callback_server_takes_only_peers_within_its_limits(with_peer):
                 break
         assert b'"status":429' in answers
     assert qos(control)["state"] == "granted" and len(pcf.sessions) == 1
+
+
+@pytest.mark.parametrize(
+    "tables, cause",
+    [
+        ({"n5": {"url": "http://pcf.example"}}, "also give sbi.listen and sbi.peers"),
+        ({"n5": {"url": "http://127.0.0.1", "snssai": "1-x"}}, "is not a slice"),
+        ({"n5": {"url": "http://127.0.0.1", "ports": [0]}}, "a port is from 1"),
+        ({"n5": {"url": "http://127.0.0.1"}, "rx": {"peer": "127.0.0.1:3868", "identity": "a.b"}}, "the same job"),
+    ],
+)
+def test_a_bad_configuration_is_refused_with_its_cause(new_forwarder, tables, cause):
+    with pytest.raises(LabError, match=cause):
+        new_forwarder({}).host.run(BUILD / "iops-control", "--check", "--config", new_forwarder(tables).config)
+
+
+def test_status_says_when_peers_cannot_call_back(with_peer):
+    control, pcf = with_peer(Pcf, "n5")
+    control.stop()
+    with closing(control.host.socket(socket.AF_INET, socket.SOCK_STREAM)) as other:
+        other.bind(("127.0.0.1", 7778))
+        other.listen()
+        assert "cannot listen at 0.0.0.0:7778" in control.start("control").attempt("status").stdout
+    wait_for(lambda: control.status()["control"]["peers"]["n5"]["problem"] is None, "the port to be taken")

@@ -192,4 +192,5 @@ def copies(rig, group):
     while not any(frame[30:34] == socket.inet_aton(MARKER) for frame in frames):
         frames += rig.collect(1)
     unicast = {socket.inet_ntoa(frame[30:34]) for frame in frames} - {"10.201.0.9", MARKER}
-    return unicast, any(frame[30:34] == socket.inet_aton("10.201.0.9") and socket.inet_aton(group) == frame[58:62] for frame in frames)
+    tunnelled = {socket.inet_ntoa(frame[58:62]) for frame in frames if socket.inet_ntoa(frame[30:34]) == "10.201.0.9"}
+    return unicast, group in tunnelled

@@ -2,6 +2,9 @@
 
 import gzip
 import socket
+import sqlite3
+from contextlib import closing
+from zlib import crc32
 
 import pytest
 from lab.netns import wait_for
@@ -286,3 +289,20 @@ def test_behind_kamailio_messages_reach_the_handset_and_one_guesser_locks_nobody
     finally:
         proxy.terminate()  # which lets it stop its children
         proxy.wait()
+
+
+def test_a_store_with_two_ids_that_now_compare_equal_opens_whole(control, folder):
+    control.batch(
+        "group add sip:fire@site --address 239.1.0.1",
+        "group add sip:fire@twin --address 239.1.0.2",
+        "user add sip:alice@site --address 10.45.0.2 --group sip:fire@site",
+        "user add sip:alice@twin --address 10.45.0.3 --group sip:fire@twin --priority",
+    )
+    expected = control.ctl("export").replace("@twin", "@SITE")
+    control.stop()
+    with closing(sqlite3.connect(folder / "state/state.db", isolation_level=None)) as store:
+        for row, body in store.execute("SELECT row, replace(body, '@twin', '@SITE') FROM records").fetchall():
+            store.execute("UPDATE records SET body = ?, crc32 = ? WHERE row = ?", (body, crc32(body.encode()), row))
+    assert sorted(control.start("control").ctl("export").splitlines()) == sorted(expected.splitlines())
+    control.ctl("user remove sip:alice@SITE")
+    assert control.json("user show sip:alice@Site")["addresses"] == ["10.45.0.2"]

@@ -30,7 +30,7 @@ struct {
 } outlets SEC(".maps");
 
 SEC("xdp")
-int multiply(struct xdp_md* context) {
+int multiply(void) {
     return (int)bpf_redirect_map(&outlets, 0, BPF_F_BROADCAST);
 }
 

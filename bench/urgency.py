@@ -60,9 +60,8 @@ def while_running(forwarder: Forwarder, work: list[str]) -> Result:
     connection.close()
     if busy.returncode != 0:
         raise LabError((forwarder.folder / "work.log").read_text()[-2000:])
-    figures = {
-        f"{way}_{name}_ms": pick(times[way]) for way in ways for name, pick in (("median", median), ("worst", max))
-    }
+    picks: dict[str, Callable[[list[float]], float]] = {"median": median, "worst": max}
+    figures = {f"{way}_{name}_ms": pick(times[way]) for way in ways for name, pick in picks.items()}
     return {"seconds": time.monotonic() - start, "changes": sum(map(len, times.values())), **figures}
 
 

@@ -57,7 +57,11 @@ Part part_from(std::string_view text) {
         const bool is_named = colon != std::string_view::npos && lower(trim(line.substr(0, colon))) == "content-type";
         const bool is_folded = is_in_type && (line.starts_with(' ') || line.starts_with('\t'));
         is_in_type = is_named || is_folded;
-        if (is_in_type) type = is_folded ? type + std::string(line) : std::string(line.substr(colon + 1));
+        if (is_folded) {
+            type += line;
+        } else if (is_named) {
+            type = line.substr(colon + 1);
+        }
     }
     // The line end before a delimiter belongs to that, and would be half a character in UTF-16.
     for (const char end : {'\n', '\r'}) {

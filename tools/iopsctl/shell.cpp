@@ -34,7 +34,7 @@ void Shell::for_each(const std::string& method, const std::function<void(Json&)>
 }
 
 Json warn_if_unstored(Json result) {
-    if (result.is_object() && result.value("stored", true) == false)
+    if (result.is_object() && !result.value("stored", true))
         fmt::print(stderr, "iopsctl: {}\n", printable(result.value("warning", "")));
     return result;
 }

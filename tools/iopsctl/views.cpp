@@ -31,7 +31,7 @@ void add_port_rows(std::vector<Row>& rows, const std::string& name, const Json& 
         {name, fmt::format("{} is {} ({}, {} queues, MTU {})", cell(port["name"]), port["up"] == true ? "up" : "down",
                            cell(port["driver"]) + (mode.is_null() ? "" : " in " + cell(mode) + " mode"),
                            cell(port["queues"]), cell(port["mtu"]))});
-    if (port.value("counts_nic_drops", true) == false) rows.push_back({"", "this NIC does not count what it drops"});
+    if (!port.value("counts_nic_drops", true)) rows.push_back({"", "this NIC does not count what it drops"});
     for (const Json& hop : port["next_hops"]) {
         rows.push_back({"", fmt::format("next hop {} at {}", cell(hop["address"]), cell(hop["mac"]))});
     }

@@ -16,7 +16,7 @@ from dataclasses import dataclass, field
 from ipaddress import ip_address
 from pathlib import Path
 
-from .bmsc import Bmsc, broadcast
+from .bmsc import TERMINATED, Bmsc, broadcast
 from .client import SIP_SERVER, Client
 from .forwarder import BUILD
 from .handset import Handset
@@ -134,7 +134,7 @@ class Demo:
         self.play("alice", FIRE, "all units, north side", ["BM-SC", "bob", "carol", "dave"])
         print("\nThe BM-SC ends the bearer and has no room for another, so dave gets unicast again")
         self.bmsc.capacity = 0
-        self.bmsc.end(*self.bmsc.bearers)
+        self.bmsc.tell(next(iter(self.bmsc.bearers)), TERMINATED)
         self.await_answer("bearer show cell1", state="failed")
         print(f"    cell1 has failed: {self.forwarder.json('bearer show cell1')['cause']}")
         self.play("alice", FIRE, "hold your positions", ["bob", "carol", "dave"])

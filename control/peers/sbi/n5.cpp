@@ -6,8 +6,6 @@
 namespace iops::sbi {
 namespace {
 
-using Result = Reply::Result;
-
 const std::string app_sessions = "/npcf-policyauthorization/v1/app-sessions";
 constexpr const char* merge_type = "application/merge-patch+json";
 constexpr const char* own_path = "/n5/";
@@ -53,7 +51,8 @@ void N5::authorise(const Ip& address, const PolicySession& session, Priority pri
 
 void N5::create(const Ip& address, const std::string& key, Priority priority, const Done& done) {
     const std::string root = callbacks_.root_for(config_.pcf);
-    if (root.empty()) return loop_.post([done] { done({Result::refused, "this host has no route to the PCF"}); });
+    if (root.empty())
+        return loop_.post([done] { done({Reply::Result::refused, "this host has no route to the PCF"}); });
     // Open5GS's termination has no body, so the URI must say which session it is about.
     const std::string uri = root + own_path + key;
     Json request = terms_for(address, priority);
@@ -66,10 +65,12 @@ void N5::create(const Ip& address, const std::string& key, Priority priority, co
     if (config_.pcf.slice) request["sliceInfo"] = slice_json(*config_.pcf.slice);
     const auto read = [](const Http::Response& response, Reply& reply) {
         reply.handle = reference_in(response.location);
-        if (response.status == 303) reply.result = Result::unknown;  // one that it has already, which we then change
+        if (response.status == 303)
+            reply.result = Reply::Result::unknown;  // one that it has already, which we then change
     };
     const auto created = [done](Reply reply) {
-        if (reply.result == Result::gone) reply.result = Result::refused;  // it is the address that it does not know
+        if (reply.result == Reply::Result::gone)
+            reply.result = Reply::Result::refused;  // it is the address that it does not know
         done(reply);
     };
     service_.ask({"POST", app_sessions, json_type, to_line({{"ascReqData", request}})}, created, read);
@@ -78,7 +79,7 @@ void N5::create(const Ip& address, const std::string& key, Priority priority, co
 void N5::end(const PolicySession& session, bool /*aborted*/, Done done) {
     if (session.handle.empty()) return loop_.post([done] { done({}); });
     service_.ask({"POST", app_sessions + "/" + session.handle + "/delete"}, [done = std::move(done)](Reply reply) {
-        if (reply.is_passing) reply.result = Result::unknown;
+        if (reply.is_passing) reply.result = Reply::Result::unknown;
         done(reply);
     });
 }
@@ -87,7 +88,7 @@ void N5::end(const PolicySession& session, bool /*aborted*/, Done done) {
 void N5::probe(const PolicySession& oldest) {
     const Json same = {{"ascReqData", {{"mcpttId", "mcpttp"}}}};
     service_.ask({"PATCH", app_sessions + "/" + oldest.handle, merge_type, to_line(same)}, [this](const Reply& reply) {
-        if (reply.result == Result::gone) on_doubt();
+        if (reply.result == Reply::Result::gone) on_doubt();
     });
 }
 

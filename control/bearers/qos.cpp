@@ -144,9 +144,7 @@ void QosSessions::take_handle(const Ip& address, const std::string& handle) {
     const Ip former = std::exchange(holder->second, address);
     Session& other = sessions_.at(former);
     other.held.handle.clear();
-    other.granted.reset();
-    plan(former, other, monotonic_now());
-    on_doubt();
+    if (other.granted) on_doubt();  // or else we know already
 }
 
 void QosSessions::authorise(const Ip& address, Session& session) {

@@ -147,10 +147,20 @@ void QosSessions::take_handle(const Ip& address, const std::string& handle) {
     if (other.granted) on_doubt();  // or else we know already
 }
 
+/// A request of ours that was under way when its handle was given out again may have changed the new session.
+void QosSessions::repair_holder_of(const std::string& handle) {
+    const auto holder = holders_.find(handle);
+    if (holder == holders_.end()) return;
+    Session& session = sessions_.at(holder->second);
+    session.granted.reset();
+    plan(holder->second, session, monotonic_now());
+}
+
 void QosSessions::authorise(const Ip& address, Session& session) {
     const Priority priority = session.wanted.value_or(Priority::normal);
     peer_.authorise(address, session.held, priority,
                     [=, this, &session, handle = session.held.handle](const Reply& reply) {
+                        if (session.held.handle != handle) repair_holder_of(handle);
                         if (reply.result == Result::gone || session.held.handle != handle)
                             return hold(address, session, {}, reply.cause);
                         if (reply.result == Result::unknown) session.granted.reset();
@@ -166,10 +176,12 @@ void QosSessions::authorise(const Ip& address, Session& session) {
 
 void QosSessions::end(const Ip& address, Session& session) {
     session.granted.reset();
-    peer_.end(session.held, !session.loss.empty(), [=, this, &session](const Reply& reply) {
-        if (reply.result == Result::unknown) return finish(address, reply.cause);
-        hold(address, session, {}, session.wanted ? std::string(session.loss) : "");
-    });
+    peer_.end(session.held, !session.loss.empty(),
+              [=, this, &session, handle = session.held.handle](const Reply& reply) {
+                  if (session.held.handle != handle) repair_holder_of(handle);
+                  if (reply.result == Result::unknown) return finish(address, reply.cause);
+                  hold(address, session, {}, session.wanted ? std::string(session.loss) : "");
+              });
 }
 
 bool QosSessions::on_news(const std::string& key, const std::string& cause) {

@@ -45,6 +45,7 @@ private:
     void finish(const Ip& address, const std::string& failure);
     void hold(const Ip& address, Session& session, PolicySession held, const std::string& failure);
     void take_handle(const Ip& address, const std::string& handle);
+    void repair_holder_of(const std::string& handle);
     void authorise(const Ip& address, Session& session);
     void end(const Ip& address, Session& session);
     void on_doubt();

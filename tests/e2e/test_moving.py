@@ -54,7 +54,8 @@ def test_a_newcomer_to_a_prefix_evicts_its_old_holder(new_site):
     Client(site, "mallory", server="[fd00:200::2]:5060")
     alice.say(FIRE6, b"not for the newcomer")
     wait_for(lambda: site.forwarder.drops() == {"no_receivers": 1}, "the drop")
-    assert mallory.hear() == [] and "so gone is no longer discovered" in site.forwarder.log("control")
+    logged = "gone is evicted from fd00:45:0:5::dead, which the core has given to another handset; it is no longer"
+    assert mallory.hear() == [] and logged + " discovered" in site.forwarder.log("control")
 
 
 @pytest.mark.sanitized

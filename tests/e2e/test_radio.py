@@ -42,7 +42,9 @@ class Handset:
             "SUBSCRIBE": ({"Event": "iops-connectivity"}, ""),
             "MESSAGE": ({"Content-Type": MBMS}, report),
         }[method]
+        self.phone.nonce, self.phone.uses = self.challenges.get(method, ("", 0))
         self.latest[method] = self.phone.compose(method, headers, body)
+        self.challenges[method] = self.phone.nonce, self.phone.uses
         self.send(self.latest[method])
 
     def send(self, data):
@@ -58,6 +60,7 @@ class Handset:
             return
         if message.status == 401:
             self.phone.take_challenge(message)
+            self.challenges[method] = self.phone.nonce, 0
         if message.status == 401 or (method == "PUBLISH" and message.status != 200):
             assert message.status in (401, 403), message
             self.ask(method)
@@ -67,7 +70,8 @@ class Handset:
             self.acknowledged = self.state()
 
     def reboot(self):
-        self.boot, self.is_tuned, self.latest, self.phone.nonce = f"boot{self.radio.random.random()}", False, {}, ""
+        self.boot, self.is_tuned, self.latest = f"boot{self.radio.random.random()}", False, {}
+        self.challenges = {}  # by method, since it must not go back to an older nonce
         self.ask("REGISTER")
         self.ask("PUBLISH")
 

@@ -14,10 +14,10 @@ from lab.netns import wait_for
 from lab.site import BMSC_ADDRESS
 from lab.phone import Phone, discovery, uri
 from rigs import ALICE, BOB, FIRE, inbound, number_of, numbered, tshark_fields
+from signalling import MBMS, usage
 
 pytestmark = pytest.mark.sanitized
 FIRE_ID = uri("fire")
-MBMS = "application/vnd.3gpp.mcptt-mbms-usage-info+xml"
 MBS = "application/vnd.3gpp.mcptt-mbs-usage-info+xml"
 
 
@@ -75,8 +75,7 @@ def parts(message):
 
 def status(word, *tmgis):
     said = f"<mbms-listening-status>{word}</mbms-listening-status>" + "".join(f"<TMGI>{each}</TMGI>" for each in tmgis)
-    body = f"<mbms-listening-status>{said}</mbms-listening-status><version>1</version>"
-    return f'<mcptt-mbms-usage-info xmlns="urn:3gpp:ns:mcpttMbmsUsage:1.0">{body}</mcptt-mbms-usage-info>'
+    return usage(f"<mbms-listening-status>{said}</mbms-listening-status>")
 
 
 def test_bearers_are_announced_reported_on_and_cancelled(new_forwarder):

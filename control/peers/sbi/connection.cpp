@@ -2,15 +2,12 @@
 
 #include <fmt/format.h>
 
+#include "common/bytes.hpp"
 #include "common/json.hpp"
 #include "common/text.hpp"
 
 namespace iops::sbi {
 namespace {
-
-std::string_view as_text(const uint8_t* bytes, size_t size) {
-    return {reinterpret_cast<const char*>(bytes), size};
-}
 
 /// nghttp2 copies both.
 nghttp2_nv header(std::string_view name, std::string_view value) {
@@ -28,7 +25,7 @@ struct Hooks {
                          const uint8_t* value, size_t value_size, uint8_t, void* self) {
         constexpr size_t longest = 1024;
         Connection::Request& request = of(self).streams_[frame->hd.stream_id].request;
-        const std::string_view key = as_text(name, name_size), text = as_text(value, std::min(value_size, longest));
+        const std::string key = text_in({name, name_size}), text = text_in({value, std::min(value_size, longest)});
         if (key == ":method") request.method = text;
         if (key == ":path") request.path = text;
         if (key == "content-type") request.type = lower(trim(text.substr(0, text.find(';'))));
@@ -38,7 +35,7 @@ struct Hooks {
     static int on_data(nghttp2_session*, uint8_t, int32_t id, const uint8_t* data, size_t size, void* self) {
         Connection::Stream& stream = of(self).streams_[id];
         if (stream.is_answered) return 0;
-        stream.request.body += as_text(data, size);
+        stream.request.body += text_in({data, size});
         if (stream.request.body.size() > Connection::longest_body)
             of(self).answer(id, stream, {413, fmt::format("a body has at most {} bytes", Connection::longest_body)});
         return 0;
@@ -86,7 +83,7 @@ std::string Connection::receive(std::string_view bytes) {
     const uint8_t* piece = nullptr;
     for (ssize_t size = 0; !is_broken_ && (size = nghttp2_session_mem_send(session_.get(), &piece)) != 0;) {
         is_broken_ = size < 0;
-        if (size > 0) output += as_text(piece, static_cast<size_t>(size));
+        if (size > 0) output += text_in({piece, static_cast<size_t>(size)});
     }
     return output;
 }

@@ -45,7 +45,7 @@ iops_dataplane = executable(
   override_options: plain_code,
   install: true,
 )
-iops_control = executable('iops-control', 'control/main.cpp', dependencies: peers, override_options: plain_code, install: true)
+iops_control = executable('iops-control', 'control/main.cpp', dependencies: controller, override_options: plain_code, install: true)
 iopsctl = executable('iopsctl', iopsctl_sources, dependencies: iopsctl_dependencies, override_options: plain_code, install: true)
 executable(
   'iops-ue',

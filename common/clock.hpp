@@ -16,4 +16,9 @@ inline Nanos monotonic_now() {
     return std::chrono::nanoseconds(std::chrono::steady_clock::now().time_since_epoch()).count();
 }
 
+/// Since 1970. Only to show to people.
+inline Nanos wall_now() {
+    return std::chrono::nanoseconds(std::chrono::system_clock::now().time_since_epoch()).count();
+}
+
 }  // namespace iops

@@ -10,7 +10,7 @@ namespace iops {
 
 /// The checks under which `status` can have a problem.
 inline constexpr std::array status_checks{"configuration", "core",  "daemons", "filter", "gateway", "interface",
-                                          "mtu",           "pools", "route",   "sip",    "table"};
+                                          "mtu",           "pools", "role",    "route",  "sip",     "table"};
 
 struct Finding {
     bool stops_calls;   ///< a problem, which makes `status` fail. Otherwise it is a warning.

@@ -2,12 +2,12 @@
 
 #include <fcntl.h>
 #include <iconv.h>
+#include <sys/stat.h>
 #include <termios.h>
 
 #include <algorithm>
 #include <array>
 #include <charconv>
-#include <numeric>
 
 #include "common/error.hpp"
 #include "common/handle.hpp"
@@ -31,17 +31,20 @@ size_t sequence_length(std::string_view text) {
     return length;
 }
 
+/// Two letters that have changed places count as one edit.
 size_t edit_distance(std::string_view from, std::string_view to) {
-    std::vector<size_t> row(to.size() + 1);
-    std::iota(row.begin(), row.end(), 0);
-    for (const char letter : from) {
-        size_t diagonal = row[0]++;
-        for (size_t i = 1; i < row.size(); i++) {
-            const size_t best = std::min({row[i] + 1, row[i - 1] + 1, diagonal + (letter == to[i - 1] ? 0 : 1)});
-            diagonal = std::exchange(row[i], best);
+    std::vector<std::vector<size_t>> edits(from.size() + 1, std::vector<size_t>(to.size() + 1));
+    for (size_t i = 0; i <= from.size(); i++) {
+        for (size_t j = 0; j <= to.size(); j++) {
+            size_t& best = edits[i][j] = i + j;
+            if (i == 0 || j == 0) continue;
+            best = std::min(
+                {edits[i - 1][j] + 1, edits[i][j - 1] + 1, edits[i - 1][j - 1] + (from[i - 1] == to[j - 1] ? 0 : 1)});
+            if (i > 1 && j > 1 && from[i - 1] == to[j - 2] && from[i - 2] == to[j - 1])
+                best = std::min(best, edits[i - 2][j - 2] + 1);
         }
     }
-    return row.back();
+    return edits.back().back();
 }
 
 /// The wide encoding that a byte-order mark, or the zero bytes beside ASCII letters, reveal.
@@ -187,7 +190,9 @@ std::string suggestion(std::string_view word, const std::vector<std::string>& ch
     for (const std::string& choice : choices) {
         const size_t distance =
             choice.ends_with("." + std::string(word)) ? 1 : edit_distance(word.substr(0, 64), choice);
-        if (distance < least) {
+        // Of two that are as near, the one of the same length is the likelier.
+        if (distance < least || (distance == least && nearest != nullptr && choice.size() == word.size() &&
+                                 nearest->size() != word.size())) {
             least = distance;
             nearest = &choice;
         }
@@ -195,17 +200,30 @@ std::string suggestion(std::string_view word, const std::vector<std::string>& ch
     return nearest != nullptr ? fmt::format("; did you mean {}?", *nearest) : "";
 }
 
+void require_size(const Fd& file, const std::string& name, size_t limit) {
+    if (struct stat status{};
+        fstat(file.get(), &status) == 0 && S_ISREG(status.st_mode) && static_cast<size_t>(status.st_size) > limit)
+        throw Error(Fault::limit, "{} is over the limit of {} bytes", name, limit);
+}
+
+size_t wide_letter_bytes(std::string_view bytes) {
+    const std::string encoding = wide_encoding(bytes);
+    return encoding.empty() ? 1 : encoding.starts_with("UTF-16") ? 2 : 4;
+}
+
 std::string read_file(const std::string& path, size_t limit) {
     const Fd file(path == "-" ? dup(STDIN_FILENO) : open(path.c_str(), O_RDONLY | O_CLOEXEC));
     if (!file) throw system_failure("cannot open {}", printable(path));
+    require_size(file, printable(path), limit);
     std::string bytes;
     std::array<char, 65536> block{};
     for (;;) {
         const ssize_t got = read(file.get(), block.data(), block.size());
         if (got < 0) throw system_failure("cannot read {}", printable(path));
         if (got == 0) return bytes;
+        if (bytes.size() + static_cast<size_t>(got) > limit)
+            throw Error(Fault::limit, "{} is over the limit of {} bytes", printable(path), limit);
         bytes.append(block.data(), static_cast<size_t>(got));
-        if (bytes.size() > limit) throw Error(Fault::limit, "{} is over the limit of {} bytes", printable(path), limit);
     }
 }
 

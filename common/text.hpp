@@ -7,6 +7,8 @@
 #include <string_view>
 #include <vector>
 
+#include "common/handle.hpp"
+
 namespace iops {
 
 /// The text with control characters and broken UTF-8 written as \xNN, so that it cannot drive a terminal.
@@ -37,6 +39,10 @@ std::string suggestion(std::string_view word, const std::vector<std::string>& ch
 
 /// The bytes of a file ("-" is standard input), refused past `limit`.
 std::string read_file(const std::string& path, size_t limit);
+/// Refuses a regular file that is over `limit` before any of it is read.
+void require_size(const Fd& file, const std::string& name, size_t limit);
+/// 2 for text that starts like UTF-16, 4 for UTF-32, and otherwise 1.
+size_t wide_letter_bytes(std::string_view bytes);
 /// One line of standard input, which a terminal does not echo.
 std::string read_password();
 /// UTF-8 without a byte-order mark, from bytes that are UTF-8, UTF-16 or UTF-32, or in the named `encoding`.

@@ -2,7 +2,6 @@ control_dependencies = [
   common,
   table,
   systemd,
-  dependency('libmicrohttpd'),
   dependency('libssl'),
   dependency('pugixml'),
   dependency('sofia-sip-ua', include_type: 'system'),
@@ -15,19 +14,17 @@ control = declare_dependency(
   dependencies: control_dependencies,
   link_with: static_library(
     'control',
-    'api/events.cpp',
-    'api/health.cpp',
-    'api/methods.cpp',
-    'api/metrics.cpp',
     'bearers/demand.cpp',
     'registry/bearer_rules.cpp',
     'registry/dataplane_link.cpp',
     'registry/discovery.cpp',
     'registry/import.cpp',
     'registry/indexes.cpp',
+    'registry/orders.cpp',
     'registry/publisher.cpp',
     'registry/records.cpp',
     'registry/registry.cpp',
+    'registry/replica.cpp',
     'registry/store.cpp',
     'registry/store_thread.cpp',
     'registry/subchannel.cpp',
@@ -61,7 +58,6 @@ peers = declare_dependency(
   dependencies: peers_dependencies,
   link_with: static_library(
     'peers',
-    'api/api.cpp',
     'bearers/manager.cpp',
     'bearers/qos.cpp',
     'peers/diameter/library.cpp',
@@ -79,4 +75,35 @@ peers = declare_dependency(
     dependencies: peers_dependencies,
     override_options: plain_code,
   ),
+)
+
+subdir('web')
+controller_dependencies = [peers, dependency('libmicrohttpd'), dependency('libutf8proc')]
+controller = declare_dependency(
+  dependencies: controller_dependencies,
+  link_with: [
+    static_library(
+      'controller',
+      'api/api.cpp',
+      'api/events.cpp',
+      'api/health.cpp',
+      'api/methods.cpp',
+      'api/metrics.cpp',
+      'api/names.cpp',
+      'api/traffic.cpp',
+      'controller.cpp',
+      'incidents/entries.cpp',
+      'incidents/file.cpp',
+      'incidents/log.cpp',
+      'standby/channel.cpp',
+      'standby/merge.cpp',
+      'standby/messages.cpp',
+      'standby/pair.cpp',
+      'web/server.cpp',
+      'web/view.cpp',
+      dependencies: controller_dependencies,
+      override_options: plain_code,
+    ),
+    static_library('page', web_files, include_directories: root),
+  ],
 )

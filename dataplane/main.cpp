@@ -5,42 +5,55 @@
 #include "common/linux/daemon.hpp"
 #include "common/log.hpp"
 #include "dataplane/daemon/service.hpp"
+#include "dataplane/daemon/succession.hpp"
 #include "dataplane/ports/eal.hpp"
 
 namespace iops {
 namespace {
 
-void check(const Launch& launch) {
-    require_ports(launch.config);
-    choose_simd_loops(launch.config.simd);
-    const std::vector<unsigned> allowed = allowed_cores();
-    for (const unsigned core : launch.config.cores) run_on({core});  // an isolated core is usable, though not "allowed"
-    run_on(allowed);
-}
-
-void run(const Launch& launch) {
+void forward(const Launch& launch, Fd& lock, std::optional<StandIn>& stand_in) {
     EventLoop loop;
-    loop.stop_on_signals();
-    Config config = launch.config;
-    const Fd lock = lock_directory(config.run_dir, "iops-dataplane");
-
-    if (config.cores.empty()) config.cores = {allowed_cores().back()};
-    raise_file_limit();      // for the sockets that hold the groups' memberships
-    keep_off(config.cores);  // and so do DPDK's own threads
-    start_eal(config, launch.extra);
-    Forwarder forwarder(config, loop);
-    const Service service(config, loop, forwarder);
+    std::function<void()> reload;
+    loop.stop_on_signals([&] { reload(); });
+    start_eal(launch.config, launch.extra);
+    Forwarder forwarder(launch, loop, [&] {
+        if (!lock) lock = take_over(launch.config);
+    });
+    const Service service(launch.config, loop, forwarder);
     forwarder.refresh();  // iops-control may have made a change while it could not reach the socket
+    reload = [&] {
+        const rpc::Outcome outcome = rpc::attempt([&] { return forwarder.reload(false), Json(); });
+        if (const auto* error = std::get_if<Error>(&outcome))
+            log::error("the configuration was not reloaded: {}", error->what());
+    };
 
-    announce_ready(config, "iops-dataplane");
+    announce_ready(launch.config, "iops-dataplane");
     loop.every(250 * millisecond, [&, was_healthy = true]() mutable {
         const bool healthy = forwarder.workers_progress();
         if (healthy) sd_notify(0, "WATCHDOG=1");
         if (std::exchange(was_healthy, healthy) && !healthy)
             log::error("a worker is stuck, so the watchdog is not fed");
+        if (stand_in && stand_in->is_abandoned(launch.config)) loop.stop();
     });
     loop.run();
-    sd_notify(0, "STOPPING=1");
+    if (service.is_replaced()) log::info("handing the ports to a new data plane");
+}
+
+void run(const Launch& given) {
+    Launch launch = given;
+    Config& config = launch.config;
+    std::optional<StandIn> stand_in;
+    if (launch.replaces && getenv("NOTIFY_SOCKET") != nullptr) stand_in.emplace();
+    // Only AF_XDP can be made ready while another process has the port.
+    const bool has_device = !config.sgi.device.empty() || (config.mb2u && !config.mb2u->device.empty());
+    Fd lock = !launch.replaces ? lock_directory(config.run_dir, "iops-dataplane")
+              : has_device     ? take_over(config)
+                               : Fd();
+
+    if (config.cores.empty()) config.cores = {allowed_cores().back()};
+    raise_file_limit();      // for the sockets that hold the groups' memberships
+    keep_off(config.cores);  // and so do DPDK's own threads
+    forward(launch, lock, stand_in);
 }
 
 }  // namespace
@@ -51,6 +64,7 @@ int main(int argc, char** argv) {
                              {.name = "iops-dataplane",
                               .summary = "Forwards private and group calls on the SGi interface of an isolated site.",
                               .extra_help = "After --: further arguments for DPDK's EAL",
-                              .check = iops::check,
+                              .can_replace = true,
+                              .check = [](const iops::Launch& launch) { iops::check_for_dataplane(launch.config); },
                               .run = iops::run});
 }

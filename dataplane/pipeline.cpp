@@ -15,6 +15,8 @@ Pipeline::State Pipeline::turn(Nanos now) {
         copier_.repeat_maps(turn);
         egress_.count_backlog();
     }
+    if (now >= standby_.next_due()) [[unlikely]]
+        standby_.drop_until(turn, now - Standby::hold_time);
     Paces paces = paces_of_ports();
     const bool is_slow = std::min(paces[0], paces[1]) != PortIo::unpaced;
     unsigned arrived = 0;
@@ -47,7 +49,9 @@ unsigned Pipeline::take_calls(const Turn& turn, unsigned queue, bool is_slow) {
     const unsigned most = is_slow ? most_read : 4 * turn.snapshot.tuning.burst;
     unsigned total = 0;
     while (total < most && !(sgi.replay && egress_.is_nearly_full(turn))) {
-        const std::span packets = receive(turn, PortId::sgi, queue, received_, accounting_);
+        const std::span packets = standby_.has_any() && !turn.snapshot.standing_by
+                                      ? standby_.release({received_.data(), turn.snapshot.tuning.burst})
+                                      : receive(turn, PortId::sgi, queue, received_, accounting_);
         if (packets.empty()) break;
         reader_->enter();  // with the packets in hand, which puts every acknowledged change in force for them
         const Burst burst{egress_.is_clear(turn, PortId::sgi), egress_.is_clear(turn, turn.snapshot.bearer_port),
@@ -57,6 +61,10 @@ unsigned Pipeline::take_calls(const Turn& turn, unsigned queue, bool is_slow) {
             simd_.parse(turn, sgi.checks_mac ? keep_own_frames(turn, batch, slow_path_) : batch, parsed_, slow_path_,
                         accounting_);
             accounting_.timer.finished(Stage::parse);
+            if (turn.snapshot.standing_by) [[unlikely]] {
+                standby_.hold(turn, parsed_);
+                continue;
+            }
             simd_.classify(turn, burst, parsed_, egress_, slow_path_, accounting_);
             accounting_.timer.finished(Stage::classify);
             if (egress_.straight.count != 0) copier_.send_straight(turn, burst);

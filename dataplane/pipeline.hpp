@@ -3,6 +3,7 @@
 
 #include "dataplane/stages/copies/copier.hpp"
 #include "dataplane/stages/receive.hpp"
+#include "dataplane/stages/standby.hpp"
 #include "dataplane/state/saturation.hpp"
 
 namespace iops {
@@ -26,6 +27,7 @@ public:
     void configure(const Snapshot& next) {
         if (snapshot_ != nullptr) {
             reader_->leave();
+            if (next.sgi().io != snapshot_->sgi().io) standby_.drop_until(this_turn(), INT64_MAX);
             egress_.prepare_for(this_turn(), next);
         }
         snapshot_ = &next;
@@ -42,13 +44,14 @@ public:
     void stop() {
         if (snapshot_ == nullptr) return;
         reader_->leave();
+        standby_.drop_until(this_turn(), INT64_MAX);
         for (const PortId port : port_ids) egress_.flush(this_turn(), port);
         egress_.count_backlog();
         snapshot_ = nullptr;
     }
 
     /// When it next needs a turn, even if no packet comes.
-    [[nodiscard]] Nanos next_timer() const { return copier_.next_map_due(); }
+    [[nodiscard]] Nanos next_timer() const { return std::min(copier_.next_map_due(), standby_.next_due()); }
     [[nodiscard]] const Counters& counters() const { return accounting_.counters; }
 
 private:
@@ -80,6 +83,7 @@ private:
     Copier copier_;
     RxBuffer received_{};
     ParsedBurst parsed_{};
+    Standby standby_{slow_path_, accounting_};
 };
 
 }  // namespace iops

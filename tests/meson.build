@@ -47,7 +47,7 @@ elif cpp.get_id() == 'clang'
     test_programs += executable(
       'fuzz-' + name,
       'fuzz' / name + '.cpp',
-      dependencies: [test_support, peers],
+      dependencies: [test_support, controller],
       link_args: '-fsanitize=fuzzer',
       build_by_default: false,
     )

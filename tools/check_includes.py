@@ -19,8 +19,8 @@ DATAPLANE = [
 ]
 CONTROL = [
     ["control"],
-    ["control/api", "control/sip", "control/peers"],
-    ["control/bearers"],
+    ["control/api", "control/web", "control/sip", "control/standby", "control/peers"],
+    ["control/bearers", "control/incidents"],
     ["control/registry"],
     ["dataplane/table"],
     *COMMON,

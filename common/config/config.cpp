@@ -214,7 +214,83 @@ void read_metrics(Section section, Config& config) {
     section.refuse_unknown_keys();
 }
 
+void read_standby(Section section, Config& config) {
+    if (!section.present()) return;
+    StandbyConfig& standby = config.standby.emplace();
+    section.text("listen", [&](const std::string& text) { standby.listen = Endpoint::parse(text); });
+    section.text("peer", [&](const std::string& text) {
+        standby.peer = Endpoint::parse(text);
+        require_unicast(standby.peer.address);
+        if (standby.peer == standby.listen) throw Error("is this box; give the other box's standby.listen");
+    });
+    section.text("key_file", standby.key_file);
+    section.refuse_unknown_keys();
+    for (const char* key : {"listen", "peer", "key_file"}) {
+        if (!section.has(key)) throw section.error(key, "is missing; a pair needs listen, peer and key_file");
+    }
+}
+
+void read_web(Section section, Config& config) {
+    if (!section.present()) return;
+    WebConfig& web = config.web.emplace();
+    web.listen = Endpoint::parse("127.0.0.1:9465");
+    section.text("listen", [&](const std::string& text) { web.listen = Endpoint::parse(text); });
+    section.text("certificate_file", web.certificate_file);
+    section.text("key_file", web.key_file);
+    section.text("password_file", web.password_file);
+    section.texts("hosts", 16, [&](const std::string& name) { web.hosts.push_back(lower(name)); });
+    section.refuse_unknown_keys();
+    if (web.certificate_file.empty() != web.key_file.empty())
+        throw section.error(web.key_file.empty() ? "certificate_file" : "key_file",
+                            "certificate_file and key_file go together");
+    if (!web.listen.address.is_loopback() && (web.key_file.empty() || web.password_file.empty()))
+        throw section.error("listen",
+                            "off loopback the page needs TLS and a password; add certificate_file, key_file and "
+                            "password_file");
+}
+
+void flatten(const toml::table& table, const std::string& prefix, ConfigValues& values) {
+    for (const auto& [key, node] : table) {
+        const std::string name = prefix + std::string(key.str());
+        std::ostringstream text;
+        if (!node.is_table()) text << toml::json_formatter(node);
+        values[name] = node.is_table() ? "{}" : text.str();
+        if (node.is_table()) flatten(*node.as_table(), name + ".", values);
+    }
+}
+
+/// toml++ has several ways to say that it cannot read a bare word.
+std::string explain_syntax(const toml::parse_error& error, const std::string& text) {
+    std::istringstream lines(text);
+    std::string line;
+    for (toml::source_index number = 0; number < error.source().begin.line; number++) std::getline(lines, line);
+    const size_t equals = line.find('=');
+    const std::string_view value =
+        equals < line.find('#') ? trim(std::string_view(line).substr(equals + 1, line.find('#') - equals - 1)) : "";
+    const std::string description = printable(error.description());
+    if (value.find("\u201c") != std::string::npos || value.find("\u2018") != std::string::npos)
+        return "the quotes are curly; write \" in their place";
+    if (value.empty() || value.find_first_of("\"'") != std::string::npos ||
+        description.find("redefine") != std::string::npos)
+        return description;
+    if (value.starts_with('[')) return description + "; if the list holds text, its quotes are missing";
+    return fmt::format("the quotes are missing; write {} = {}", printable(trim(line.substr(0, equals))),
+                       double_quoted(printable(value)));
+}
+
 }  // namespace
+
+std::string read_secret(const std::string& path, std::string_view key, size_t least) {
+    constexpr size_t longest = 64 << 10;
+    try {
+        std::string secret(trim(decode_text(read_file(path, longest))));
+        if (secret.size() < least)
+            throw Error("{} has {} characters, and needs {} or more", path, secret.size(), least);
+        return secret;
+    } catch (const Error& error) {
+        throw Error("{}: {}", key, error.what());
+    }
+}
 
 const std::string& require_interface_name(const std::string& text) {
     if (text.empty() || text.size() >= IFNAMSIZ || text.find_first_of("/ ,=:%") != std::string::npos ||
@@ -240,10 +316,11 @@ std::optional<Ip> Pools::to_ue(const Ip& address) const {
 
 Config parse_config(const std::string& bytes, const std::string& path) {
     toml::table document;
+    const std::string text = decode_text(bytes);
     try {
-        document = toml::parse(decode_text(bytes));
+        document = toml::parse(text);
     } catch (const toml::parse_error& error) {
-        throw Error("{}:{}: {}", path, error.source().begin.line, printable(error.description()));
+        throw Error("{}:{}: {}", path, error.source().begin.line, explain_syntax(error, text));
     }
     Config config;
     config.path = std::filesystem::absolute(path).string();
@@ -266,7 +343,10 @@ Config parse_config(const std::string& bytes, const std::string& path) {
     read_sip(root.section("sip"), config.sip);
     read_bearer_config(root, config);
     read_metrics(root.section("metrics"), config);
+    read_standby(root.section("standby"), config);
+    read_web(root.section("web"), config);
     root.refuse_unknown_keys();
+    flatten(document, "", config.values);
     return config;
 }
 

@@ -1,6 +1,7 @@
 // The configuration file that both daemons read. docs/configuration.md describes every key.
 #pragma once
 
+#include <map>
 #include <optional>
 #include <string>
 #include <vector>
@@ -64,9 +65,26 @@ struct SipConfig {
     [[nodiscard]] bool is_on() const { return !listen.empty() || !tls_listen.empty(); }
 };
 
+/// The link to the other box of a pair.
+struct StandbyConfig {
+    Endpoint listen;
+    Endpoint peer;
+    std::string key_file;
+};
+
+struct WebConfig {
+    Endpoint listen;
+    std::string certificate_file, key_file, password_file;
+    std::vector<std::string> hosts;  ///< the names by which it may be asked for, besides addresses and localhost
+};
+
+/// Every key of a file, like "sgi.rate", with its value as TOML writes it. A table is there as "{}".
+using ConfigValues = std::map<std::string, std::string>;
+
 struct Config {
     std::string path;
     std::string digest;  ///< of the keys and values, so that a file can be compared with what a daemon started from
+    ConfigValues values;
     std::string run_dir = "/run/iops";
     std::string state_dir = "/var/lib/iops";
 
@@ -86,6 +104,8 @@ struct Config {
     BearerConfig bearers;
     std::optional<Endpoint> metrics;
     bool metrics_chosen = false;  ///< the file names the endpoint, so a failure to bind it is fatal
+    std::optional<StandbyConfig> standby;
+    std::optional<WebConfig> web;
 
     [[nodiscard]] const PortConfig* port(PortId id) const { return id == PortId::sgi ? &sgi : mb2u ? &*mb2u : nullptr; }
     [[nodiscard]] std::string table_path() const { return run_dir + "/table"; }
@@ -96,6 +116,9 @@ struct Config {
 /// Both throw an Error that starts with "FILE:LINE: ".
 Config load_config(const std::string& path);
 Config parse_config(const std::string& bytes, const std::string& path);
+
+/// The text of the file that `key` names, without the space round it. Throws Error if that is shorter than `least`.
+std::string read_secret(const std::string& path, std::string_view key, size_t least);
 
 /// Throws Error unless the kernel could give an interface that name.
 const std::string& require_interface_name(const std::string& text);

@@ -15,7 +15,7 @@ std::string RuntimeConfig::encode() const {
             bearer.interface.empty() ? bearer.to.text() : bearer.interface;
         if (bearer.plain_source) list.back()["plain_source"] = bearer.plain_source->text();
     }
-    return to_line({{"bearers", std::move(list)}, {"overrides", overrides}});
+    return to_line({{"bearers", std::move(list)}, {"overrides", overrides}, {"standing_by", standing_by}});
 }
 
 RuntimeConfig RuntimeConfig::decode(std::string_view text) {
@@ -23,6 +23,7 @@ RuntimeConfig RuntimeConfig::decode(std::string_view text) {
     if (text.empty()) return runtime_config;
     const Json document = Json::parse(text);
     runtime_config.overrides = document.at("overrides").get<Overrides>();
+    runtime_config.standing_by = document.value("standing_by", false);
     for (const Json& bearer : document.at("bearers")) {
         runtime_config.bearers.push_back({.id = bearer.at("id"),
                                           .name = bearer.at("name"),

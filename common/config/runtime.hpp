@@ -24,6 +24,7 @@ struct RuntimeConfig {
 
     std::vector<Bearer> bearers;  ///< sorted by id
     Overrides overrides;
+    bool standing_by = false;  ///< the other box of the pair has the calls
 
     [[nodiscard]] std::string encode() const;
     /// Empty text is an empty configuration.

@@ -123,8 +123,9 @@ const Setting& find_setting(std::string_view key) {
         if (setting.key == key) return setting;
         keys.push_back(setting.key);
     }
+    const std::string nearest = suggestion(key, keys);
     throw Error(Fault::not_found, "there is no setting {} (`iopsctl get` lists them){}", quote(key),
-                suggestion(key, keys));
+                nearest.empty() ? "; other keys belong in the configuration file, and then `iopsctl reload`" : nearest);
 }
 
 Tuning with_overrides(Tuning tuning, const Overrides& overrides) {

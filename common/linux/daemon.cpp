@@ -11,6 +11,7 @@
 #include <fstream>
 #include <thread>
 
+#include "common/config/reload.hpp"
 #include "common/error.hpp"
 #include "common/log.hpp"
 #include "common/text.hpp"
@@ -24,15 +25,30 @@ struct AlreadyRunning : Error {
     using Error::Error;
 };
 
-std::string failure_path(const std::string& run_dir, const std::string& name) {
-    return run_dir + "/" + name + ".failure";
+void write_note(const std::string& path, std::string_view text) {
+    const Fd file(open(path.c_str(), O_WRONLY | O_CREAT | O_TRUNC | O_CLOEXEC | O_NOFOLLOW, 0660));
+    std::ignore = write(file.get(), text.data(), text.size());
+    give_to_directory_owner(path);
 }
 
-void note_failure(const std::string& run_dir, const std::string& name, std::string_view cause) {
-    const std::string path = failure_path(run_dir, name);
-    const Fd file(open(path.c_str(), O_WRONLY | O_CREAT | O_TRUNC | O_CLOEXEC | O_NOFOLLOW, 0660));
-    std::ignore = write(file.get(), cause.data(), cause.size());
-    give_to_directory_owner(path);
+std::string last_good_path(const std::string& run_dir, const std::string& name) {
+    return run_dir + "/" + name + ".toml";
+}
+
+/// systemd cannot refuse a restart, since it stops a daemon before it starts the next. So a file that has gone bad
+/// since the daemon last ran is refused here, and calls go on.
+void read_config(Launch& launch, const std::function<void(const Launch&)>& check, const std::string& path,
+                 const std::string& last_good) {
+    try {
+        launch.config = load_config(path);
+        check(launch);
+    } catch (const Error& error) {
+        if (last_good.empty() || launch.check_only || !std::filesystem::exists(last_good)) throw;
+        launch.refusal = error.what();
+        launch.config = load_config(last_good);
+        launch.config.path = std::filesystem::absolute(path).string();
+        log::error("{}; going on with the configuration that was last in force", launch.refusal);
+    }
 }
 
 /// systemd's PrivateTmp= would let the daemon write there, out of everyone's sight, and erase it all at each stop.
@@ -73,13 +89,21 @@ int daemon_main(int argc, char** argv, const Daemon& daemon) {
         std::string path = default_config_path;
         app.add_option("-c,--config", path, "The configuration file")->type_name("FILE")->capture_default_str();
         app.add_flag("--check", launch.check_only, "Check the configuration and exit");
+        std::string fallback;
+        app.add_option("--last-good", fallback, "If the file is bad, use what was last in force with this run_dir")
+            ->type_name("DIR");
+        if (daemon.can_replace)
+            app.add_flag("--replace", launch.replaces, "Get ready, and then take over from the one that runs");
         app.set_version_flag("--version", daemon.name + " " IOPS_VERSION);
         if (!daemon.extra_help.empty()) app.add_option("eal", launch.extra, daemon.extra_help);
         CLI11_PARSE(app, argc, argv)
 
-        launch.config = load_config(path);
-        run_dir = launch.check_only ? "" : launch.config.run_dir;
-        daemon.check(launch);
+        if (launch.check_only) run_dir.clear();
+        const auto check = [&](const Launch& loaded) {
+            if (!loaded.check_only) run_dir = loaded.config.run_dir;
+            daemon.check(loaded);
+        };
+        read_config(launch, check, path, fallback.empty() ? "" : last_good_path(fallback, daemon.name));
         if (launch.check_only) {
             fmt::print("{} is good\n", printable(path));
         } else {
@@ -89,7 +113,9 @@ int daemon_main(int argc, char** argv, const Daemon& daemon) {
     } catch (const std::exception& error) {
         log::fatal(daemon.name, error.what());
         if (!run_dir.empty() && dynamic_cast<const AlreadyRunning*>(&error) == nullptr)
-            note_failure(run_dir, daemon.name, error.what());
+            write_note(failure_path(run_dir, daemon.name), error.what());
+        // The units restart a daemon at once, which is meant for a crash. This fault will still be there in a moment.
+        if (unit_directory != nullptr && !run_dir.empty()) std::this_thread::sleep_for(std::chrono::milliseconds(300));
         return 1;
     }
 }
@@ -103,7 +129,25 @@ void raise_file_limit() {
 
 void announce_ready(const Config& config, const std::string& name) {
     unlink(failure_path(config.run_dir, name).c_str());
+    remember_config(config, name);
     sd_notify(0, "READY=1");
+}
+
+void remember_config(const Config& config, const std::string& name) {
+    const std::string path = last_good_path(config.run_dir, name);
+    write_note(path + ".new", text_of(config.values));
+    std::ignore = rename((path + ".new").c_str(), path.c_str());
+}
+
+void note_refusal(const std::string& refusal, const std::string& name, Findings& found) {
+    if (refusal.empty()) return;
+    found.warning("configuration",
+                  fmt::format("{} runs with its last good configuration, because of {}", name, refusal),
+                  "iopsctl reload  # once the file is mended");
+}
+
+std::string failure_path(const std::string& run_dir, const std::string& name) {
+    return run_dir + "/" + name + ".failure";
 }
 
 std::string last_failure(const std::string& run_dir, const std::string& name) {
@@ -112,7 +156,7 @@ std::string last_failure(const std::string& run_dir, const std::string& name) {
     return cause;
 }
 
-Fd lock_directory(const std::string& directory, const std::string& name, const std::string& suffix) {
+Fd lock_directory(const std::string& directory, const std::string& name, const std::string& suffix, Nanos patience) {
     if (is_in_private_tmp(directory)) throw unusable(directory, name, "it would be private, and erased at each stop");
     std::error_code error;
     std::filesystem::create_directories(directory, error);
@@ -121,9 +165,10 @@ Fd lock_directory(const std::string& directory, const std::string& name, const s
     if (!lock) throw unusable(directory, name, error ? error.message() : errno_text());
     give_to_directory_owner(path);
     // A process that was just killed keeps its lock for a moment.
-    for (int tries = 0; flock(lock.get(), LOCK_EX | LOCK_NB) != 0; tries++) {
-        if (tries == 50) throw AlreadyRunning(Fault::conflict, "another {} is already running on {}", name, directory);
-        std::this_thread::sleep_for(std::chrono::milliseconds(10));
+    for (const Nanos deadline = monotonic_now() + patience; flock(lock.get(), LOCK_EX | LOCK_NB) != 0;) {
+        if (monotonic_now() > deadline)
+            throw AlreadyRunning(Fault::conflict, "another {} is already running on {}", name, directory);
+        std::this_thread::sleep_for(std::chrono::milliseconds(1));
     }
     return lock;
 }

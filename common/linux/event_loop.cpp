@@ -64,14 +64,17 @@ void EventLoop::run_posted() {
     for (const Task& task : tasks) task();
 }
 
-void EventLoop::stop_on_signals() {
-    for (const int ignored : {SIGPIPE, SIGHUP, SIGXFSZ}) static_cast<void>(signal(ignored, SIG_IGN));
+void EventLoop::stop_on_signals(Task on_hangup) {
+    for (const int ignored : {SIGPIPE, SIGXFSZ}) static_cast<void>(signal(ignored, SIG_IGN));
     sigset_t signals;
     sigemptyset(&signals);
-    sigaddset(&signals, SIGINT);
-    sigaddset(&signals, SIGTERM);
+    for (const int taken : {SIGINT, SIGTERM, SIGHUP}) sigaddset(&signals, taken);
     pthread_sigmask(SIG_BLOCK, &signals, nullptr);
-    watch(owned_.emplace_back(signalfd(-1, &signals, SFD_CLOEXEC)).get(), [this] { stop(); });
+    const int source = owned_.emplace_back(signalfd(-1, &signals, SFD_CLOEXEC)).get();
+    watch(source, [this, source, on_hangup = std::move(on_hangup)] {
+        signalfd_siginfo taken{};
+        read(source, &taken, sizeof taken) > 0 && taken.ssi_signo == SIGHUP ? on_hangup() : stop();
+    });
 }
 
 void EventLoop::run() {

@@ -30,8 +30,8 @@ public:
     /// Runs the task on the loop's thread. The only method that other threads may call.
     void post(Task task);
 
-    /// Makes SIGINT and SIGTERM stop the loop. Call it before any thread is started.
-    void stop_on_signals();
+    /// Makes SIGINT and SIGTERM stop the loop, and SIGHUP run `on_hangup`. Call it before any thread is started.
+    void stop_on_signals(Task on_hangup = [] {});
     void run();
     void stop() { running_ = false; }
 

@@ -1,5 +1,6 @@
 #include "common/rpc/server.hpp"
 
+#include <pwd.h>
 #include <sys/epoll.h>
 #include <sys/socket.h>
 #include <sys/stat.h>
@@ -158,6 +159,18 @@ void Connection::write_some() {
     if (sent < 0 && errno == EAGAIN && !hung_up_) return;
     written_ = sent < 0 ? output_.size() : written_ + static_cast<size_t>(sent);
     if (written_ >= output_.size() / 2) output_.erase(0, std::exchange(written_, 0));
+}
+
+const std::string& Connection::user() {
+    if (!user_.empty()) return user_;
+    ucred peer{};
+    socklen_t size = sizeof peer;
+    if (getsockopt(socket_.get(), SOL_SOCKET, SO_PEERCRED, &peer, &size) != 0) return user_ = "unknown";
+    passwd entry{};
+    passwd* found = nullptr;
+    std::array<char, 4096> room{};
+    getpwuid_r(peer.uid, &entry, room.data(), room.size(), &found);
+    return user_ = found != nullptr ? found->pw_name : fmt::format("uid {}", peer.uid);
 }
 
 Server::Server(EventLoop& loop, std::string path, Dispatch dispatch)

@@ -36,6 +36,8 @@ public:
     void close();
     [[nodiscard]] bool is_open() const { return static_cast<bool>(socket_); }
     [[nodiscard]] Nanos last_active() const { return last_active_; }
+    /// The name of the user whose process connected, or its number.
+    const std::string& user();
     /// While a call is dispatched: whether an earlier one is still being carried out.
     [[nodiscard]] bool has_earlier_calls() const { return load_ != 0; }
     /// Sends a notification. False, and nothing sent, when the client is too far behind.
@@ -68,6 +70,7 @@ private:
     Fd socket_;
     const Dispatch& dispatch_;
     std::function<void()> closed_;
+    std::string user_;
     std::string input_;
     size_t consumed_ = 0;
     size_t scanned_ = 0;

@@ -2,12 +2,14 @@
 
 #include "common/text.hpp"
 #include "control/api/methods.hpp"
+#include "control/api/names.hpp"
 #include "control/registry/records.hpp"
 
 namespace iops {
 namespace {
 
 constexpr size_t longest_batch = 4096;
+constexpr size_t most_notices = 20;
 
 /// Answers a call, and adds to its result that it is not stored, if the registry's thread has said so.
 class ChangeReply {
@@ -33,17 +35,22 @@ private:
     std::string warning_;
 };
 
+Ref<Actor> actor_of(const rpc::Call& call, bool is_bulk = false) {
+    return std::make_shared<const Actor>(Actor{Actor::Kind::operator_, call.connection->user(), is_bulk});
+}
+
 Command change_for(const rpc::Call& call, std::function<Json(Registry&)> run) {
     const auto reply = std::make_shared<ChangeReply>(call.answer);
     return {std::move(run), [reply](const rpc::Outcome& outcome) { reply->send(outcome); },
-            [reply](const std::string& why) { reply->note_unstored(why); }};
+            [reply](const std::string& why) { reply->note_unstored(why); }, actor_of(call)};
 }
 
 /// A change of priority goes ahead of other clients' commands, but keeps its place among its own client's.
 bool is_urgent(const rpc::Call& call) {
     const bool raises = call.method == "user.add" && call.params.is_object() &&
                         call.params.value("priority", Json("normal")) != "normal";
-    return (raises || call.method == "user.priority") && !call.connection->has_earlier_calls();
+    return (raises || call.method == "user.priority" || call.method == "account.bar") &&
+           !call.connection->has_earlier_calls();
 }
 
 /// The commands of one `batch` call. The first that fails stops the rest.
@@ -57,6 +64,7 @@ struct Batch {
     std::mutex mutex;
     std::atomic<size_t> failed_at = SIZE_MAX;
     std::optional<Error> failure;
+    std::map<size_t, Json> notices;  ///< the first few
 
     void fail(size_t position, const Error& error) {
         const std::lock_guard lock(mutex);
@@ -74,7 +82,9 @@ struct Batch {
                 throw Error(Fault::method, "{} is not a method that changes the registry",
                             quote(command.text("method")));
             }
-            method->run(registry, commands[position]["params"]);
+            const Json result = method->run(registry, commands[position]["params"]);
+            const std::lock_guard lock(mutex);
+            if (result.contains("notice") && notices.size() < most_notices) notices[position] = result["notice"];
         } catch (const Error& error) {
             fail(position, error);
             throw;
@@ -86,6 +96,7 @@ struct Batch {
         if (--unanswered != 0) return;
         Json result = {{"applied", std::min<size_t>(failed_at, commands.size())}};
         if (failure) result["error"] = {{"code", static_cast<int>(failure->fault())}, {"message", failure->what()}};
+        for (const auto& [at, notice] : notices) result["notices"].push_back({{"position", at}, {"notice", notice}});
         reply.send(result);
     }
 };
@@ -95,7 +106,7 @@ struct Rows {
     struct Row {
         uint64_t number;
         std::variant<User, Account> entity;
-        bool gives_priority = false;
+        bool is_explicit = false;  ///< it gives a priority, or says whether the account is barred
     };
 
     std::deque<Row> rows;
@@ -111,13 +122,21 @@ void at_row(uint64_t row, Work work) {
     }
 }
 
+/// A roster that says nothing of it ends no emergency and lifts no bar.
 void put_row(Registry& registry, const Rows::Row& row) {
-    if (const auto* account = std::get_if<Account>(&row.entity)) return registry.put(*account);
+    if (const auto* given = std::get_if<Account>(&row.entity)) {
+        Account account = *given;
+        const Ref<Account> known = registry.find<Account>(account.id);
+        if (!known) check_plain_ids(account);
+        if (known && !row.is_explicit) account.allow_service = known->allow_service;
+        return registry.put(std::move(account));
+    }
     User user = std::get<User>(row.entity);
-    // A roster that says nothing of priority ends no emergency.
-    if (const Ref<User> known =
-            row.gives_priority || registry.raised().empty() ? nullptr : registry.find<User>(user.id))
-        user.priority = known->priority;
+    const Ref<User> known = registry.find<User>(user.id);
+    if (!known) check_plain_id(user.id);
+    if (row.is_explicit) registry.order_priority(user.id, user.priority);
+    if (known && !row.is_explicit) user.priority = known->priority;
+    registry.obey(user);
     registry.put_keeping_bearers(std::move(user));
 }
 
@@ -135,9 +154,8 @@ rpc::Weight Api::dispatch(rpc::Call call) {
 }
 
 rpc::Weight Api::route(rpc::Call& call) {
-    if (call.method == "user.show" || call.method == "group.show") {
-        show_with_counters(call);
-    } else if (const Method* method = find_method(call.method)) {
+    if (traffic_.take(call)) return rpc::Weight::heavy;
+    if (const Method* method = find_method(call.method)) {
         const bool urgent = is_urgent(call);
         registry_thread_.submit(change_for(call, [method, params = std::move(call.params)](
                                                      Registry& registry) { return method->run(registry, params); }),
@@ -151,10 +169,15 @@ rpc::Weight Api::route(rpc::Call& call) {
     } else if (call.method == "status") {
         dataplane_.call("status", Json::object(),
                         [this, answer = call.answer](const rpc::Outcome& outcome) { answer(status(outcome)); });
-    } else if (call.method == "explain") {
-        explain(call);
-    } else if (call.method == "group.busiest") {
-        busiest_groups(call);
+    } else if (call.method == "role") {
+        role(call);
+    } else if (call.method == "reload") {
+        services_.reload(actor_of(call), call.answer);
+    } else if (call.method == "log") {
+        read_log(call);
+    } else if (call.method == "stats.reset") {
+        incidents_.add({"counters", "reset", actor_of(call)});
+        dataplane_.call(call.method, Json::object(), call.answer);
     } else if (is_dataplane_method(call.method)) {
         dataplane_.call(call.method, std::move(call.params), call.answer);
     } else if (call.method == "events.subscribe") {
@@ -172,15 +195,17 @@ void Api::batch(rpc::Call& call) {
     const auto batch = std::make_shared<Batch>(std::move(call.params["commands"]), call);
     std::vector<Command> commands;
     commands.reserve(count);
+    const Ref<Actor> by = actor_of(call);
     for (size_t i = 0; i < count; i++) {
         commands.push_back({[raw = batch.get(), i](Registry& registry) { return raw->run(i, registry), Json(); },
                             [batch, i](const rpc::Outcome& outcome) { batch->done(i, outcome); },
-                            [raw = batch.get()](const std::string& why) { raw->reply.note_unstored(why); }});
+                            [raw = batch.get()](const std::string& why) { raw->reply.note_unstored(why); }, by});
     }
     registry_thread_.submit(std::move(commands));
 }
 
 void Api::import_rows(rpc::Call& call) {
+    const Ref<Config> config = services_.config();
     std::any& state = call.connection->state;
     if (!state.has_value()) state = std::make_shared<Rows>();
     auto import = std::any_cast<std::shared_ptr<Rows>>(state);
@@ -193,84 +218,71 @@ void Api::import_rows(rpc::Call& call) {
         const Params row(each, {"row", "record"});
         const uint64_t number = row.number("row", 1, UINT32_MAX, import->rows.size() + 1);
         at_row(number, [&] {
-            if (import->rows.size() == config_.max_users) {
-                throw Error(Fault::limit, "the table holds {} users; raise dataplane.max_users", config_.max_users);
+            if (import->rows.size() == config->max_users) {
+                throw Error(Fault::limit, "the table holds {} users; raise dataplane.max_users", config->max_users);
             }
             const Json record = row.has("record") ? *row.find("record") : Json();
             if (call.method == "user.import") {
                 import->rows.push_back({number, from_record<User>(record), record.contains("priority")});
             } else {
-                import->rows.push_back({number, account_from(record, config_.sip.realm)});
+                import->rows.push_back(
+                    {number, account_from(record, config->sip.realm), record.contains("deny_service")});
             }
         });
     }
     import->spoiled = false;
     if (params.flag("more")) return call.answer(Json{{"received", import->rows.size()}});
     const size_t count = import->rows.size();
+    Command end = change_for(call, [count](Registry&) { return Json{{"imported", count}}; });
+    constexpr size_t most_told_one_by_one = 100;
+    end.by = actor_of(call, count > most_told_one_by_one);
+    end.done = [this, done = end.done, by = end.by,
+                what = fmt::format("{} {}s", count, call.method.substr(0, call.method.find('.')))](
+                   const rpc::Outcome& outcome) {
+        if (std::holds_alternative<Json>(outcome)) incidents_.add({"import", what, by});
+        done(outcome);
+    };
     registry_thread_.submit(Import{count,
                                    [all = std::move(import)](Registry& registry, size_t at) {
                                        at_row(all->rows[at].number, [&] { put_row(registry, all->rows[at]); });
                                    },
-                                   change_for(call, [count](Registry&) {
-                                       return Json{{"imported", count}};
-                                   })});
+                                   std::move(end)});
 }
 
-void Api::show_with_counters(rpc::Call& call) {
-    const bool is_user = call.method == "user.show";
-    const auto add_counters = [this, is_user, answer = call.answer](const rpc::Outcome& shown) {
-        if (std::holds_alternative<Error>(shown)) return answer(shown);
-        Json record = std::get<Json>(shown);
-        const Json addresses = {{"addresses", record["addresses"]}};
-        dataplane_.call("counters", addresses, [=, this](const rpc::Outcome& counted) mutable {
-            Json& counters = record["counters"];
-            if (const auto* traffic = std::get_if<Json>(&counted)) {
-                counters = {{is_user ? "sent" : "packets", traffic->at("in")},
-                            {is_user ? "received" : "copies", traffic->at("out")}};
-            }
-            is_user ? peers_.add_qos(record, answer) : answer(record);
-        });
+void Api::role(const rpc::Call& call) {
+    constexpr std::array<std::string_view, 2> roles{"standby", "active"};
+    const Params params(call.params, {"role"});
+    if (!params.has("role")) return call.answer(Json{{"role", roles[services_.is_active() ? 1 : 0]}});
+    services_.set_role(position_among(params.text("role"), roles, "a role") == 1, actor_of(call), call.answer);
+}
+
+void Api::read_log(rpc::Call& call) {
+    if (!call.params.contains("user")) return incidents_.read(std::move(call.params), call.answer);
+    const auto name = [text = call.params["user"]](Registry& registry) {
+        return text.is_string() ? Json(user_or_order_named(registry, text)) : text;
     };
-    registry_thread_.submit({[method = find_method(call.method), params = std::move(call.params)](Registry& registry) {
-                                 return method->run(registry, params);
-                             },
-                             add_counters});
-}
-
-void Api::explain(rpc::Call& call) {
-    dataplane_.call("explain", std::move(call.params), [this, answer = call.answer](const rpc::Outcome& explained) {
-        const auto* failure = std::get_if<Error>(&explained);
-        if (failure != nullptr && failure->fault() != Fault::unavailable) return answer(explained);
-        const std::vector<std::string> problems = health_.findings(dataplane_.call_now("status")).problems();
-        if (failure != nullptr)
-            return answer(problems.empty() ? *failure : Error(Fault::unavailable, "{}", join(problems, "; ")));
-        Json verdict = std::get<Json>(explained);
-        verdict["problems"] = problems;
-        answer(verdict);
-    });
-}
-
-void Api::busiest_groups(rpc::Call& call) {
-    dataplane_.call("busiest", std::move(call.params), [this, answer = call.answer](const rpc::Outcome& outcome) {
-        if (std::holds_alternative<Error>(outcome)) return answer(outcome);
-        registry_thread_.submit({[unnamed = std::get<Json>(outcome)](Registry& registry) {
-                                     Json rows = unnamed;
-                                     for (Json& row : rows) {
-                                         const Group* group =
-                                             registry.group_at(Ip::parse(row["address"].get<std::string>()));
-                                         row["id"] = group != nullptr ? group->id : "";
-                                     }
-                                     return rows;
-                                 },
-                                 answer});
-    });
+    registry_thread_.submit({name, [this, params = call.params, answer = call.answer](const rpc::Outcome& id) mutable {
+                                 if (std::holds_alternative<Error>(id)) return answer(id);
+                                 params["user"] = std::get<Json>(id);
+                                 incidents_.read(params, answer);
+                             }});
 }
 
 Json Api::status(const rpc::Outcome& of_dataplane) const {
     const auto* dataplane = std::get_if<Json>(&of_dataplane);
     const Findings findings = health_.findings(of_dataplane);
     const RegistryThread::Totals& totals = registry_thread_.totals();
-    return {{"forwarding", findings.problems().empty()},
+    const Ref<Config> config = services_.config();
+    const bool is_active = services_.is_active();
+    const Json standby = services_.standby();
+    // A standby with no active box in sight has to take over. One that sees it must first have caught up.
+    const bool is_behind =
+        !is_active && standby.is_object() && standby["peer_role"] == "active" && standby["in_step"] == false;
+    const auto is_own_problem = [](const Finding& each) { return each.stops_calls && each.check != "role"; };
+    return {{"forwarding", is_active && findings.problems().empty()},
+            {"role", is_active ? "active" : "standby"},
+            {"fit", !is_behind && std::ranges::none_of(findings, is_own_problem)},
+            {"standby", standby},
             {"problems", findings.problems()},
             {"warnings", findings.warnings()},
             {"findings", findings.to_json()},
@@ -278,15 +290,15 @@ Json Api::status(const rpc::Outcome& of_dataplane) const {
             {"control",
              {{"version", IOPS_VERSION},
               {"pid", getpid()},
-              {"config", config_.path},
-              {"config_digest", config_.digest},
+              {"config", config->path},
+              {"config_digest", config->digest},
               {"users", totals.users.load()},
-              {"max_users", config_.max_users},
+              {"max_users", config->max_users},
               {"raised", totals.raised.load()},
               {"groups", totals.groups.load()},
               {"bearers", totals.bearers.load()},
               {"bearers_down", totals.bearers_down.load()},
-              {"peers", peers_.status()},
+              {"peers", services_.peers()},
               {"changes", totals.changes.load()},
               {"table_bytes", registry_thread_.table_bytes()},
               {"group_bytes_used", totals.group_bytes.load()}}}};

@@ -3,20 +3,21 @@
 
 #include "control/api/events.hpp"
 #include "control/api/health.hpp"
-#include "control/bearers/peer_view.hpp"
+#include "control/api/traffic.hpp"
 
 namespace iops {
 
 class Api {
 public:
-    Api(const Config& config, RegistryThread& registry_thread, DataplaneLink& dataplane, Events& events,
-        PeerView& peers, const Health& health)
-        : config_(config),
+    Api(Services& services, RegistryThread& registry_thread, DataplaneLink& dataplane, Events& events,
+        IncidentLog& incidents, const Health& health)
+        : services_(services),
           registry_thread_(registry_thread),
           dataplane_(dataplane),
           events_(events),
-          peers_(peers),
-          health_(health) {}
+          incidents_(incidents),
+          health_(health),
+          traffic_(services, registry_thread, dataplane, health) {}
 
     /// On the loop's thread. Always answers the call, now or later.
     rpc::Weight dispatch(rpc::Call call);
@@ -25,17 +26,17 @@ private:
     rpc::Weight route(rpc::Call& call);
     void batch(rpc::Call& call);
     void import_rows(rpc::Call& call);
-    void show_with_counters(rpc::Call& call);
-    void explain(rpc::Call& call);
-    void busiest_groups(rpc::Call& call);
+    void role(const rpc::Call& call);
+    void read_log(rpc::Call& call);
     [[nodiscard]] Json status(const rpc::Outcome& of_dataplane) const;
 
-    const Config& config_;
+    Services& services_;
     RegistryThread& registry_thread_;
     DataplaneLink& dataplane_;
     Events& events_;
-    PeerView& peers_;
+    IncidentLog& incidents_;
     const Health& health_;
+    Traffic traffic_;
 };
 
 }  // namespace iops

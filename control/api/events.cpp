@@ -10,16 +10,6 @@ namespace {
 /// More than this from one commit are only counted: no subscriber could keep up.
 constexpr size_t most_events_per_commit = 8192;
 
-Priority priority_of(const Ref<User>& user) {
-    return user ? user->priority : Priority::normal;
-}
-
-std::string lost_addresses(const Change<User>& change) {
-    std::vector<Ip> lost = change.before->addresses;
-    std::erase_if(lost, [&](const Ip& each) { return change.after && has(change.after->addresses, each); });
-    return join(texts_of(lost), ", ");
-}
-
 void add_events(const Change<User>& change, std::vector<Json>& events) {
     const User& user = change.subject();
     if (!change.before || !change.after || change.before->addresses != change.after->addresses) {
@@ -36,10 +26,7 @@ void add_events(const Change<User>& change, std::vector<Json>& events) {
 
 void add_events(const Change<Bearer>& change, std::vector<Json>& events) {
     const Standing standing = change.subject().outcome();
-    if (change.before && change.after &&
-        (change.before->outcome() == standing ||
-         (change.transient && change.before->obstacle == change.after->obstacle)))
-        return;
+    if (!changes_state(change)) return;
     events.push_back({{"event", "bearer"},
                       {"bearer", change.subject().id},
                       {"state", change.after ? name(standing.state) : "removed"},
@@ -48,11 +35,10 @@ void add_events(const Change<Bearer>& change, std::vector<Json>& events) {
 
 }  // namespace
 
-Events::Events(EventLoop& loop, RegistryThread& registry_thread, DataplaneLink& dataplane)
-    : loop_(loop), dataplane_(dataplane) {
-    registry_thread.observe([this](const Registry&, const std::vector<AnyChange>& changes) { on_commit(changes); });
-    loop.every(200 * millisecond, [this] { poll_dataplane(); });
-}
+Events::Events(EventLoop& loop, RegistryThread& registry_thread, IncidentLog& incidents)
+    : loop_(loop),
+      incidents_(incidents),
+      observation_(registry_thread.observe([this](const Registry&, const auto& changes) { on_commit(changes); })) {}
 
 void Events::subscribe(const std::shared_ptr<rpc::Connection>& connection) {
     if (std::none_of(subscribers_.begin(), subscribers_.end(),
@@ -60,7 +46,6 @@ void Events::subscribe(const std::shared_ptr<rpc::Connection>& connection) {
         subscribers_.push_back({connection});
     }
     wanted_ = true;
-    poll_dataplane();
 }
 
 void Events::on_commit(const std::vector<AnyChange>& changes) {
@@ -93,27 +78,23 @@ void Events::on_commit(const std::vector<AnyChange>& changes) {
     });
 }
 
-void Events::poll_dataplane() {
+void Events::tell_of_dataplane(bool is_up) {
+    incidents_.add({"dataplane", is_up ? "up" : "down"});
+    send({{"event", "dataplane"}, {"up", is_up}});
+}
+
+void Events::on_dataplane_status(const rpc::Outcome& outcome) {
     std::erase_if(subscribers_, [](const Subscriber& each) {
         const auto connection = each.connection.lock();
         return !connection || !connection->is_open();
     });
     wanted_ = !subscribers_.empty();
-    if (!wanted_) last_status_.reset();
-    if (!wanted_ || std::exchange(polling_, true)) return;
-    dataplane_.call("status", Json::object(), [this](const rpc::Outcome& outcome) {
-        loop_.post([this, outcome] { on_dataplane_status(outcome); });
-    });
-}
-
-void Events::on_dataplane_status(const rpc::Outcome& outcome) {
-    polling_ = false;
     const Json status = std::holds_alternative<Json>(outcome) ? std::get<Json>(outcome) : Json();
     const std::optional<Json> before = std::exchange(last_status_, status);
     if (!before) return;
     if (before->is_null() || status.is_null() || before->at("pid") != status.at("pid")) {
-        if (!before->is_null()) send({{"event", "dataplane"}, {"up", false}});
-        if (!status.is_null()) send({{"event", "dataplane"}, {"up", true}});
+        if (!before->is_null()) tell_of_dataplane(false);
+        if (!status.is_null()) tell_of_dataplane(true);
         return;
     }
     for (const auto& [port, now] : status.at("ports").items()) {
@@ -122,6 +103,7 @@ void Events::on_dataplane_status(const rpc::Outcome& outcome) {
         bool up = then.at("up");
         for (uint64_t change = then.at("link_changes"); change < now.at("link_changes"); change++) {
             up = !up;
+            incidents_.add({"link", port + (up ? " up" : " down")});
             send({{"event", "link"}, {"port", port}, {"up", up}});
         }
     }

@@ -1,18 +1,24 @@
-// The stream of what happens at the site, for `iopsctl events`. Priority changes also go to the log.
+// The stream of what happens at the site, for `iopsctl events`. Changes of links also go to the incident log.
 #pragma once
 
 #include "common/rpc/server.hpp"
-#include "control/registry/dataplane_link.hpp"
-#include "control/registry/thread.hpp"
+#include "control/incidents/log.hpp"
 
 namespace iops {
 
 class Events {
 public:
-    Events(EventLoop& loop, RegistryThread& registry_thread, DataplaneLink& dataplane);
+    Events(EventLoop& loop, RegistryThread& registry_thread, IncidentLog& incidents);
 
     /// On the loop's thread.
     void subscribe(const std::shared_ptr<rpc::Connection>& connection);
+    /// For any thread.
+    void note_dataplane(const rpc::Outcome& status) {
+        loop_.post([this, status] { on_dataplane_status(status); });
+    }
+    void note_role(bool is_active) {
+        loop_.post([this, is_active] { send({{"event", "role"}, {"role", is_active ? "active" : "standby"}}); });
+    }
 
 private:
     struct Subscriber {
@@ -21,16 +27,16 @@ private:
     };
 
     void on_commit(const std::vector<AnyChange>& changes);
-    void poll_dataplane();
+    void tell_of_dataplane(bool is_up);
     void on_dataplane_status(const rpc::Outcome& outcome);
     void send(Json event);
 
     EventLoop& loop_;
-    DataplaneLink& dataplane_;
+    IncidentLog& incidents_;
     std::vector<Subscriber> subscribers_;
     std::atomic<bool> wanted_ = false;
-    bool polling_ = false;
     std::optional<Json> last_status_;  ///< holds null while the data plane is down
+    std::shared_ptr<void> observation_;
 };
 
 }  // namespace iops

@@ -11,23 +11,24 @@ constexpr std::chrono::milliseconds watch_period{200};
 }  // namespace
 
 Findings Health::own_findings(const rpc::Outcome& of_dataplane) const {
-    Findings found = sip_();
+    const Ref<Config> config = services_.config();
+    Findings found = services_.findings();
     if (const std::string trouble = registry_thread_.store_trouble(); !trouble.empty()) {
         found.warning("disk", "some changes are in force but not stored, so a restart would undo them: " + trouble,
-                      "df -h " + config_.state_dir);
+                      "df -h " + config->state_dir);
     }
     if (const auto* error = std::get_if<Error>(&of_dataplane)) {
-        const std::string cause = last_failure(config_.run_dir, "iops-dataplane");
+        const std::string cause = last_failure(config->run_dir, "iops-dataplane");
         found.problem("daemons",
                       cause.empty() ? error->what() : "iops-dataplane is not running. It stopped with: " + cause,
                       "systemctl restart iops-dataplane; journalctl -e -u iops-dataplane");
         return found;
     }
-    const std::string ours = text_of(config_.pools.all());
+    const std::string ours = text_of(config->pools.all());
     if (const std::string theirs = std::get<Json>(of_dataplane).value("pools", ours); theirs != ours) {
         found.problem("configuration",
                       fmt::format("iops-control runs with the pools {}, and iops-dataplane with {}", ours, theirs),
-                      "systemctl restart iops-control iops-dataplane");
+                      "iopsctl reload");
     }
     return found;
 }
@@ -66,7 +67,7 @@ void Health::watch() {
     for (const Nanos started = monotonic_now(); !wake_.wait_for(lock, watch_period, [&] { return stopping_; });) {
         lock.unlock();
         const rpc::Outcome status = rpc::attempt([&] {
-            if (!client) client.emplace(config_.dataplane_socket(), "iops-dataplane", 2 * second);
+            if (!client) client.emplace(services_.config()->dataplane_socket(), "iops-dataplane", 2 * second);
             return client->call("status");
         });
         if (const auto* answer = std::get_if<Json>(&status)) {
@@ -74,6 +75,7 @@ void Health::watch() {
         } else {
             client.reset();
         }
+        on_status_(status);
         if (client || monotonic_now() - started > 2 * second) logged.log_changes(own_findings(status));
         lock.lock();
     }

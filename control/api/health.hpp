@@ -3,19 +3,18 @@
 
 #include <condition_variable>
 
-#include "common/finding.hpp"
+#include "control/api/services.hpp"
 #include "control/registry/thread.hpp"
 
 namespace iops {
 
 class Health {
 public:
-    using Source = std::function<Findings()>;
+    /// It gets each of the data plane's answers to "status", on Health's thread.
+    using OnStatus = std::function<void(const rpc::Outcome&)>;
 
-    /// `sip` is called from any thread.
-    Health(
-        const Config& config, RegistryThread& registry_thread, Source sip = [] { return Findings{}; })
-        : config_(config), registry_thread_(registry_thread), sip_(std::move(sip)) {}
+    Health(const Services& services, RegistryThread& registry_thread, OnStatus on_status)
+        : services_(services), registry_thread_(registry_thread), on_status_(std::move(on_status)) {}
     Health(const Health&) = delete;
     Health& operator=(const Health&) = delete;
     ~Health() { stop(); }
@@ -33,9 +32,9 @@ private:
     void watch();
     void pass_on_obstacles(const Json& dataplane);
 
-    const Config& config_;
+    const Services& services_;
     RegistryThread& registry_thread_;
-    Source sip_;
+    OnStatus on_status_;
     Json last_obstacles_ = Json::object();
     std::mutex mutex_;
     std::condition_variable wake_;

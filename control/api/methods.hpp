@@ -13,6 +13,7 @@ struct Method {
     Effect effect = Effect::change;
 };
 
+Json describe_group(const Registry& registry, const Group& group);
 /// Null when there is none of that name.
 const Method* find_method(std::string_view name);
 

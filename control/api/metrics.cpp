@@ -72,8 +72,8 @@ void add_dataplane(Page& page, const Json& stats) {
 }  // namespace
 
 Metrics::Metrics(const Endpoint& endpoint, const RegistryThread& registry_thread, DataplaneLink& dataplane,
-                 const Health& health)
-    : registry_thread_(registry_thread), dataplane_(dataplane), health_(health) {
+                 const Health& health, const Services& services)
+    : registry_thread_(registry_thread), dataplane_(dataplane), health_(health), services_(services) {
     const SocketAddress address(endpoint);
     const unsigned flags = MHD_USE_AUTO_INTERNAL_THREAD | (endpoint.address.is_v4() ? MHD_NO_FLAG : MHD_USE_IPv6);
     daemon_.reset(MHD_start_daemon(flags, endpoint.port, nullptr, nullptr, serve, this, MHD_OPTION_SOCK_ADDR,
@@ -106,11 +106,22 @@ std::string Metrics::page() const {
     page.add("table_group_bytes", "The part of it that groups use.", totals.group_bytes.load());
 
     const rpc::Outcome status = dataplane_.call_now("status");
-    const rpc::Outcome stats = dataplane_.call_now("stats");
+    const rpc::Outcome stats = dataplane_.call_now("stats", {{"since_start", true}});
     const bool up = std::holds_alternative<Json>(status) && std::holds_alternative<Json>(stats);
     page.add("dataplane_up", "Whether the data plane answers.", up);
     const Findings findings = health_.findings(status);
-    page.add("forwarding", "Whether `iopsctl status` would succeed.", up && findings.problems().empty());
+    page.add("forwarding", "Whether this box carries calls, and has no problem.",
+             up && services_.is_active() && findings.problems().empty());
+    page.add("active", "1 on the active box of a pair and on a single box, and 0 on a standby.", services_.is_active());
+    if (const Json standby = services_.standby(); !standby.is_null()) {
+        page.add("standby_in_step", "Whether the standby follows the active box.", standby["in_step"]);
+        page.add("standby_lag_seconds", "How far the standby is behind.", standby["lag_seconds"]);
+    }
+    if (const Json peers = services_.peers(); !peers.empty()) {
+        Json reached;
+        for (const auto& [name, peer] : peers.items()) reached[name] = peer["problem"].is_null();
+        page.add_each("peer_up", "Whether the peer answers.", "peer", reached);
+    }
     page.add("warnings", "The warnings that `iopsctl status` shows.", findings.warnings().size());
     std::map<std::string, unsigned> problems;
     for (const char* check : status_checks) problems[check] = 0;

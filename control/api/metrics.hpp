@@ -12,7 +12,7 @@ class Metrics {
 public:
     /// Throws Error when it cannot listen.
     Metrics(const Endpoint& endpoint, const RegistryThread& registry_thread, DataplaneLink& dataplane,
-            const Health& health);
+            const Health& health, const Services& services);
 
 private:
     static MHD_Result serve(void* self, MHD_Connection* connection, const char* url, const char* method,
@@ -22,6 +22,7 @@ private:
     const RegistryThread& registry_thread_;
     DataplaneLink& dataplane_;
     const Health& health_;
+    const Services& services_;
     Handle<MHD_Daemon, MHD_stop_daemon> daemon_;
 };
 

@@ -8,20 +8,21 @@ namespace iops {
 
 class RegistryClient {
 public:
-    RegistryClient(RegistryThread& registry_thread, EventLoop& loop) : registry_thread_(registry_thread), loop_(loop) {}
+    RegistryClient(RegistryThread& registry_thread, std::shared_ptr<EventLoop> loop)
+        : registry_thread_(registry_thread), loop_(std::move(loop)) {}
 
     /// `change` runs on the registry's thread. `then` runs on the loop's, with the failure if there was one.
     void submit(std::function<void(Registry&)> change, bool urgent, std::function<void(const Error*)> then = {}) const {
         registry_thread_.submit({[change = std::move(change)](Registry& registry) { return change(registry), Json(); },
-                                 [&loop = loop_, then = std::move(then)](const rpc::Outcome& outcome) {
-                                     if (then) loop.post([then, outcome] { then(std::get_if<Error>(&outcome)); });
+                                 [loop = loop_, then = std::move(then)](const rpc::Outcome& outcome) {
+                                     if (then) loop->post([then, outcome] { then(std::get_if<Error>(&outcome)); });
                                  }},
                                 urgent);
     }
 
 private:
     RegistryThread& registry_thread_;
-    EventLoop& loop_;
+    std::shared_ptr<EventLoop> loop_;  ///< an answer may come when it no longer runs
 };
 
 /// Visits the leases whose IDs start with `prefix`, giving the rest of the ID and the terms.

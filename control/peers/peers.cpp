@@ -36,22 +36,32 @@ bool bears_on_bearers(const AnyChange& any) {
 
 class Peers::Work {
 public:
-    Work(const BearerConfig& config, RegistryThread& registry_thread, DataplaneLink& dataplane, EventLoop& loop)
-        : config_(config), registry_thread_(registry_thread, loop), dataplane_(dataplane), loop_(loop) {
+    Work(const BearerConfig& config, RegistryThread& registry_thread, DataplaneLink& dataplane,
+         const std::shared_ptr<EventLoop>& loop)
+        : config_(config),
+          registry_thread_(registry_thread, loop),
+          dataplane_(dataplane),
+          shared_loop_(loop),
+          loop_(*loop) {
         const Registry& registry = registry_thread.registry();
         if (config.bmsc || config.pcrf) add_diameter_peers(registry);
         if (!config.mbsmf.url.empty() || !config.pcf.url.empty()) add_5g_peers(registry);
         update_status();
-        registry_thread.observe(std::bind_front(&Work::on_commit, this));
-        loop.every(peers_tick, [this] { tick(); });
-        loop.post([this] { update_demand(); });
+        loop_.every(peers_tick, [this] { tick(); });
+        loop_.post([this] { update_demand(); });
     }
 
     Json status() const {
         const std::lock_guard lock(mutex_);
         return status_;
     }
-    void disconnect() { node_.reset(); }
+    /// On the registry's thread.
+    void on_commit(const Registry& registry, const std::vector<AnyChange>& changes) {
+        if (std::any_of(changes.begin(), changes.end(), bears_on_bearers)) loop_.post([this] { update_demand(); });
+        if (!config_.asks_for_qos()) return;
+        if (auto wanted = QosSessions::needs_after(registry, changes); !wanted.empty())
+            loop_.post([this, wanted = std::move(wanted)] { qos->want(wanted); });
+    }
 
     std::optional<QosSessions> qos;
 
@@ -75,14 +85,6 @@ private:
             qos.emplace("n5", n5_.emplace(config_, loop_, callbacks), registry_thread_, registry);
     }
 
-    /// On the registry's thread.
-    void on_commit(const Registry& registry, const std::vector<AnyChange>& changes) {
-        if (std::any_of(changes.begin(), changes.end(), bears_on_bearers)) loop_.post([this] { update_demand(); });
-        if (!config_.asks_for_qos()) return;
-        if (auto wanted = QosSessions::needs_after(registry, changes); !wanted.empty())
-            loop_.post([this, wanted = std::move(wanted)] { qos->want(wanted); });
-    }
-
     void tick() {
         if (node_) node_->tick();
         if (mb2c_) mb2c_->tick();
@@ -96,8 +98,8 @@ private:
 
     void ask_who_talks() {
         if (std::exchange(asking_, true)) return;
-        dataplane_.call("talking", Json::object(), [this](const rpc::Outcome& outcome) {
-            loop_.post([this, outcome] {
+        dataplane_.call("talking", Json::object(), [this, loop = shared_loop_](const rpc::Outcome& outcome) {
+            loop->post([this, outcome] {
                 on_talking(std::holds_alternative<Json>(outcome) ? std::get<Json>(outcome) : Json());
             });
         });
@@ -156,6 +158,7 @@ private:
     const BearerConfig& config_;
     RegistryClient registry_thread_;
     DataplaneLink& dataplane_;
+    std::shared_ptr<EventLoop> shared_loop_;
     EventLoop& loop_;
     std::optional<diameter::Node> node_;
     std::optional<diameter::Mb2c> mb2c_;
@@ -176,31 +179,33 @@ private:
     Json status_;
 };
 
-Peers::Peers(const Config& config, RegistryThread& registry_thread, DataplaneLink& dataplane) {
-    const BearerConfig& bearers = config.bearers;
-    if (!bearers.bmsc && !bearers.asks_for_qos() && bearers.mbsmf.url.empty()) return;
-    work_ = std::make_unique<Work>(bearers, registry_thread, dataplane, loop_);
-    thread_ = std::thread([this] { loop_.run(); });
-}
+Peers::Peers(RegistryThread& registry_thread, DataplaneLink& dataplane)
+    : config_(registry_thread.registry().shared_config()),
+      work_(std::make_unique<Work>(config_->bearers, registry_thread, dataplane, loop_)),
+      observation_(registry_thread.observe(std::bind_front(&Work::on_commit, work_.get()))),
+      thread_([this] { loop_->run(); }) {}
 
 Peers::~Peers() {
-    stop();
+    observation_.reset();
+    loop_->post([this] { loop_->stop(); });  // behind every question that is still to be answered
+    thread_.join();
 }
 
-void Peers::stop() {
-    if (!thread_.joinable()) return;
-    loop_.post([this] { loop_.stop(); });
-    thread_.join();
-    work_->disconnect();
+bool Peers::has_used_diameter() {
+    return diameter::Node::has_been_used();
+}
+
+void Peers::shut_down() {
+    diameter::Node::shut_down_library();
 }
 
 Json Peers::status() const {
-    return work_ ? work_->status() : Json::object();
+    return work_->status();
 }
 
 void Peers::add_qos(Json user, std::function<void(const Json&)> done) {
-    if (!work_ || !work_->qos) return done(user);
-    loop_.post([this, user = std::move(user), done = std::move(done)]() mutable {
+    if (!work_->qos) return done(user);
+    loop_->post([this, user = std::move(user), done = std::move(done)]() mutable {
         Json qos;
         for (const std::string address : user["addresses"]) qos[address] = work_->qos->describe(Ip::parse(address));
         user["qos"] = std::move(qos);

@@ -4,31 +4,41 @@
 #include <thread>
 
 #include "common/linux/event_loop.hpp"
-#include "control/bearers/peer_view.hpp"
 #include "control/registry/dataplane_link.hpp"
 #include "control/registry/thread.hpp"
 
 namespace iops {
 
-class Peers final : public PeerView {
+class Peers {
 public:
-    /// Create it before the registry's thread starts. With no peer configured it does nothing. Throws Error.
-    Peers(const Config& config, RegistryThread& registry_thread, DataplaneLink& dataplane);
+    /// Create it between two of the registry's commits, and only one at a time. Throws Error.
+    Peers(RegistryThread& registry_thread, DataplaneLink& dataplane);
     Peers(const Peers&) = delete;
     Peers& operator=(const Peers&) = delete;
-    ~Peers() override;
-
     /// Gives nothing back, since calls go on while we are away.
-    void stop();
+    ~Peers();
 
-    [[nodiscard]] Json status() const override;
-    void add_qos(Json user, std::function<void(const Json&)> done) override;
+    static bool are_configured(const BearerConfig& config) {
+        return config.bmsc || config.asks_for_qos() || !config.mbsmf.url.empty();
+    }
+    /// Whether our Diameter identity can no longer change in this process.
+    static bool has_used_diameter();
+    /// Call it once at the end of the process, when there is no Peers.
+    static void shut_down();
+
+    // For any thread.
+    /// Each peer's address and problem, by its section of the configuration.
+    [[nodiscard]] Json status() const;
+    /// Adds `qos` to a user's record, if there is a PCRF or a PCF. `done` may run on any thread.
+    void add_qos(Json user, std::function<void(const Json&)> done);
 
 private:
     class Work;
 
-    EventLoop loop_;
+    Ref<Config> config_;
+    std::shared_ptr<EventLoop> loop_ = std::make_shared<EventLoop>();
     std::unique_ptr<Work> work_;
+    std::shared_ptr<void> observation_;
     std::thread thread_;
 };
 

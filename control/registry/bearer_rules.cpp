@@ -24,7 +24,7 @@ void Registry::put(Bearer bearer) {
 void Registry::check_bearer(const Bearer& bearer) const {
     check_id(bearer.id);
     const std::optional<Endpoint>& to = bearer.standing.to;
-    if (to && (to->address.is_unspecified() || any_contains(config_.pools.application, to->address)))
+    if (to && (to->address.is_unspecified() || any_contains(config_->pools.application, to->address)))
         throw Error("{} cannot be a bearer's endpoint; give the address of the BM-SC or MB-UPF", to->text());
     if (!bearer.managed) {
         if (bearer.ssm || !bearer.areas.empty())
@@ -41,7 +41,7 @@ void Registry::check_bearer(const Bearer& bearer) const {
          bearer.ssm->source.family() != bearer.ssm->group.family())) {
         throw Error("--ssm is our address and a multicast address of the same family, like 10.201.0.2,232.1.0.1");
     }
-    if (!config_.bearers.can_request(bearer.kind)) {
+    if (!config_->bearers.can_request(bearer.kind)) {
         throw Error(
             "there is no peer to request it from; give its endpoint with --to IP:PORT, or add [{}] to the "
             "configuration",
@@ -133,7 +133,7 @@ void Registry::end_overlaps(size_t most) {
         }
     };
     end_due(bearer_overlaps_);
-    end_due(user_overlaps_);
+    if (!is_standby()) end_due(user_overlaps_);
 }
 
 void Registry::put(Lease lease) {

@@ -72,13 +72,16 @@ void claim_address(Registry& registry, const Ip& address, const Requester& from)
 }
 
 GroupStatus join_group(Registry& registry, const Account& account, const DiscoveryRequest::GroupClaim& claim,
-                       Service service, const User* known) {
-    if (!account.may_join(claim.id)) return {claim.id, "not-allowed"};
+                       Service service, const std::string& user) {
+    const Ref<Order> order = registry.find<Order>(user);
+    if (order && has_id(order->joined, claim.id) && registry.find<Group>(claim.id)) return {claim.id};
+    if (!account.may_join(claim.id) || (order && has_id(order->left, claim.id))) return {claim.id, "not-allowed"};
     if (const Ref<Group> group = registry.find<Group>(claim.id)) {
         if (!go_together(group->service, service)) return {claim.id, "other-service"};
         if (claim.has_bad_address || (claim.address && !has(group->addresses, *claim.address)))
             return {claim.id, "other-address", group->addresses.front()};
-        const bool is_member = known != nullptr && has(known->groups, group->id);
+        const Ref<User> known = registry.find<User>(user);
+        const bool is_member = known && has(known->groups, group->id);
         return {claim.id, !is_member && registry.roster(*group).members >= max_group_members ? "full" : ""};
     }
     if (claim.has_bad_address || (claim.address && !claim.address->is_group())) return {claim.id, "bad-address"};
@@ -115,11 +118,12 @@ std::string put_discovered(Registry& registry, User user, Discovery discovery, c
         if (!has(user.groups, group) && has(known->groups, group) && user.groups.size() < max_user_groups)
             user.groups.push_back(group);
     }
+    registry.obey(user);
     if (said != nullptr) {
         Discovery as_known = discovery;
         as_known.tag = said->tag;
-        if (as_known == *said && user.addresses == known->addresses && user.groups == known->groups &&
-            user.priority == known->priority) {
+        if (as_known == *said && user.addresses == known->addresses &&
+            std::ranges::is_permutation(user.groups, known->groups) && user.priority == known->priority) {
             registry.renew(user.id, renewal);
             return tag_of(as_known.tag, renewal);
         }
@@ -143,9 +147,8 @@ Published discover(Registry& registry, const Account& account, const Publication
     user.addresses = request.addresses;
     user.priority = request.priority;
     for (const Ip& address : request.addresses) claim_address(registry, address, publication.from);
-    const Ref<User> known = registry.find<User>(user.id);
     for (const DiscoveryRequest::GroupClaim& claim : request.groups) {
-        published.groups.push_back(join_group(registry, account, claim, request.service, known.get()));
+        published.groups.push_back(join_group(registry, account, claim, request.service, user.id));
         if (published.groups.back().reason.empty() && !has_id(user.groups, claim.id))
             user.groups.push_back(registry.get<Group>(claim.id).id);
     }
@@ -254,7 +257,7 @@ void register_softphone(Registry& registry, const std::string& user, const Reque
     phone.priority = known ? known->priority : Priority::normal;  // it has no way to ask for one, or to end one
     const Service service = *account->service_of(user) == Service::mcdata ? Service::mcdata : Service::mcptt;
     for (const std::string& group : account->groups) {
-        if (join_group(registry, *account, {group, std::nullopt}, service, known.get()).reason.empty())
+        if (join_group(registry, *account, {group, std::nullopt}, service, user).reason.empty())
             phone.groups.push_back(registry.get<Group>(group).id);
     }
     put_discovered(registry, std::move(phone),

@@ -27,11 +27,20 @@ inline constexpr uint64_t max_lifetime_seconds = 30 * 24 * 3600;
 /// How long unicast goes on beside a bearer that a member has just taken up: time to see a Map, and to act on it.
 inline constexpr Nanos overlap_time = 600 * millisecond;
 
+/// In a pair, names the change that made an entity. A term is one spell of one box as the active one.
+struct Stamp {
+    uint64_t term = 0;  ///< random; 0: the box was alone
+    uint64_t sequence = 0;
+
+    bool operator==(const Stamp&) const = default;
+};
+
 struct Entity {
     std::string id;
     /// Its key in the store. The registry gives it, and it lasts across replacements, except that a user who publishes
     /// an address in a shared /64 takes a new one. So the rows say who published last, also after a restart.
     int64_t row = 0;
+    Stamp stamp{};
 };
 
 /// An ID or a group that an operator gave without a service goes with either.
@@ -188,6 +197,24 @@ struct Lease : Entity {
 struct Override : Entity {
     std::string value;
 };
+
+/// What an operator has decided for the user with this ID. It holds whatever the handset publishes, and while the user
+/// is away.
+struct Order : Entity {
+    Priority priority = Priority::normal;  ///< the least that the user has
+    std::vector<std::string> joined;       ///< groups
+    std::vector<std::string> left;
+
+    [[nodiscard]] bool is_void() const { return priority == Priority::normal && joined.empty() && left.empty(); }
+};
+
+/// Calls `visit.operator()<T>()` for each kind of entity. None names one of a later kind.
+template <class Visit>
+void for_each_kind(Visit visit) {
+    [&]<class... T>(std::tuple<T...>*) {
+        (visit.template operator()<T>(), ...);
+    }(static_cast<std::tuple<Override, Account, Lease, Bearer, Group, Order, User>*>(nullptr));
+}
 
 template <class T>
 using Ref = std::shared_ptr<const T>;

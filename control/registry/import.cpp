@@ -17,6 +17,7 @@ void RegistryThread::run_import(Import import) {
     if (import.rows <= 2 * rows_per_slice) {
         Command whole = import.end;
         whole.run = [&](Registry& registry) {
+            registry.require_active();
             for (size_t row = 0; row < import.rows; row++) import.put(registry, row);
             return import.end.run(registry);
         };
@@ -25,6 +26,7 @@ void RegistryThread::run_import(Import import) {
     Unanswered result{{import.end}, {}, nullptr};
     auto copy = std::make_unique<Registry>(registry_.config());
     result.outcomes.push_back(rpc::attempt([&] {
+        registry_.require_active();
         store_.require_room(import.rows * stored_bytes_per_row);
         rehearse(import, *copy);
         return import.end.run(*copy);
@@ -55,6 +57,7 @@ void RegistryThread::rehearse(const Import& import, Registry& copy) {
     copy_all(registry_.all<Account>());
     copy_all(registry_.all<Bearer>());
     copy_all(registry_.all<Group>());
+    copy_all(registry_.all<Order>());
     copy_all(registry_.all<User>());
     for (size_t row = 0; row < import.rows; row++) {
         import.put(copy, row);
@@ -71,6 +74,7 @@ void RegistryThread::apply(const Import& import, Unanswered& result) {
     for (size_t first = 0; first < import.rows; first += rows_per_slice) {
         const rpc::Outcome slice = rpc::attempt([&] {
             registry_.set_time(monotonic_now());
+            registry_.set_actor(import.end.by);
             for (size_t row = first; row < std::min(first + rows_per_slice, import.rows); row++)
                 import.put(registry_, row);
             return publish([&] { store_journal(); }), Json();

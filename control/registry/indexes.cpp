@@ -8,11 +8,17 @@ void Registry::replace(T entity, bool transient) {
     Ref<T> before = find<T>(entity.id);
     if (before) entity.id = before->id;
     if (entity.row == 0) entity.row = before ? before->row : next_row_++;
-    apply<T>({std::move(before), with_deadline(std::move(entity)), {}, transient});
+    // A renewal is news for the other box of a pair. What only this box sees of a bearer is not.
+    const bool is_own = transient && std::is_same_v<T, Bearer>;
+    apply<T>(
+        {std::move(before), is_own ? with_deadline(std::move(entity)) : stamped(std::move(entity)), {}, transient});
 }
 
 template <class T>
 void Registry::apply(Change<T> change) {
+    if (!change.transient || !std::is_same_v<T, Bearer>) require_active();
+    sequence_++;
+    change.by = actor_;
     exchange(change.before, change.after);
     journal_.emplace_back(std::move(change));
 }
@@ -27,13 +33,15 @@ void Registry::exchange(const Ref<T>& before, const Ref<T>& after) {
 
 #define IOPS_INSTANTIATE(T)                   \
     template void Registry::replace(T, bool); \
-    template void Registry::apply(Change<T>);
+    template void Registry::apply(Change<T>); \
+    template void Registry::exchange(const Ref<T>&, const Ref<T>&);
 IOPS_INSTANTIATE(User)
 IOPS_INSTANTIATE(Group)
 IOPS_INSTANTIATE(Bearer)
 IOPS_INSTANTIATE(Override)
 IOPS_INSTANTIATE(Account)
 IOPS_INSTANTIATE(Lease)
+IOPS_INSTANTIATE(Order)
 #undef IOPS_INSTANTIATE
 
 void Registry::roll_back(size_t length) {
@@ -94,7 +102,9 @@ void Registry::relink(const User* before, const User* after) {
 
 void Registry::relink(const Group* before, const Group* after) {
     if (before != nullptr) {
-        for (const Ip& address : before->addresses) groups_by_address_.erase(address);
+        for (const Ip& address : before->addresses) {
+            if (group_at(address) == before) groups_by_address_.erase(address);  // in a catch-up, it may have passed on
+        }
         stale_.group_addresses.insert(before->addresses.begin(), before->addresses.end());
         for (const std::string& bearer : before->bearers) groups_by_bearer_.erase({bearer, before});
         if (after == nullptr) rosters_.erase(before->id);
@@ -110,6 +120,8 @@ void Registry::relink(const Group* before, const Group* after) {
 }
 
 void Registry::relink(const Account* before, const Account* after) {
+    if (before != nullptr && --accounts_by_realm_[before->realm] == 0) accounts_by_realm_.erase(before->realm);
+    if (after != nullptr) accounts_by_realm_[after->realm]++;
     if (before != nullptr) {
         for (const auto& [id, service] : before->service_ids) {
             accounts_by_service_id_.erase(id);
@@ -140,6 +152,11 @@ void Registry::relink(const Bearer* before, const Bearer* after) {
 
 void Registry::relink(const Override* /*before*/, const Override* /*after*/) {
     stale_.runtime_config = true;
+}
+
+void Registry::relink(const Order* before, const Order* after) {
+    if (before != nullptr) order_spellings_.remove(before->id);
+    if (after != nullptr) order_spellings_.add(after->id);
 }
 
 Ip Registry::published_last(const Ip& key) const {

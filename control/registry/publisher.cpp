@@ -71,6 +71,7 @@ std::string runtime_config_of(const Registry& registry) {
     std::sort(runtime_config.bearers.begin(), runtime_config.bearers.end(),
               [](const auto& a, const auto& b) { return a.id < b.id; });
     runtime_config.overrides = registry.overrides();
+    runtime_config.standing_by = !registry.is_forwarding();
     return runtime_config.encode();
 }
 
@@ -91,6 +92,19 @@ table::Changes stale_entries(Registry& registry) {
     }
     if (stale.runtime_config) changes.runtime_config = runtime_config_of(registry);
     return changes;
+}
+
+Delivered delivery_of(const Registry& registry, const Group& group) {
+    Delivered delivered;
+    for (const Ip& address : group.addresses) {
+        const table::GroupChange entry = entry_for(registry, group, address);
+        delivered.unicast = std::max(delivered.unicast, entry.unicast.size());
+        for (const std::string& id : group.bearers) {
+            if (has(entry.bearers, static_cast<table::BearerId>(registry.get<Bearer>(id).row)))
+                delivered.bearers.insert(id);
+        }
+    }
+    return delivered;
 }
 
 void require_room_for_groups(const Registry& registry) {

@@ -9,6 +9,13 @@ namespace iops {
 /// The table's entries for all that the registry has marked as stale.
 table::Changes stale_entries(Registry& registry);
 
+/// How a group's packets travel now, over all its addresses.
+struct Delivered {
+    size_t unicast = 0;  ///< copies, if the talker is none of them
+    std::set<std::string> bearers;
+};
+Delivered delivery_of(const Registry& registry, const Group& group);
+
 /// Throws Error if the table could not hold the registry's groups.
 void require_room_for_groups(const Registry& registry);
 

@@ -232,6 +232,16 @@ Json to_record(const Lease& lease) {
 }
 
 template <>
+Order from_record(const Json& record) {
+    const Params params(record, {"id", "priority", "joined", "left"});
+    return {{params.text("id")}, priority_in(params), params.texts("joined"), params.texts("left")};
+}
+
+Json to_record(const Order& order) {
+    return {{"id", order.id}, {"priority", name(order.priority)}, {"joined", order.joined}, {"left", order.left}};
+}
+
+template <>
 Override from_record(const Json& record) {
     const Params params(record, {"key", "value"});
     const Json* value = params.find("value");

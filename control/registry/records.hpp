@@ -29,6 +29,10 @@ struct Kind<Lease> {
     static constexpr std::string_view name = "lease";
 };
 template <>
+struct Kind<Order> {
+    static constexpr std::string_view name = "order";
+};
+template <>
 struct Kind<Override> {
     static constexpr std::string_view name = "setting";
 };
@@ -48,6 +52,8 @@ template <>
 Account from_record(const Json& record);
 template <>
 Lease from_record(const Json& record);
+template <>
+Order from_record(const Json& record);
 /// The same, for a record that may hold a password in place of its digest.
 Account account_from(Json record, const std::string& realm);
 
@@ -57,7 +63,27 @@ Json to_record(const Bearer& bearer);
 Json to_record(const Override& setting);
 Json to_record(const Account& account);
 Json to_record(const Lease& lease);
+Json to_record(const Order& order);
 Json to_record(const Standing& standing);
+
+/// The record with the entity's stamp, if it has one: for the store, and for the other box of a pair.
+template <class T>
+Json to_stamped_record(const T& entity) {
+    Json record = to_record(entity);
+    if (entity.stamp.term != 0) record["stamp"] = {entity.stamp.term, entity.stamp.sequence};
+    return record;
+}
+template <class T>
+T from_stamped_record(Json record) {
+    Stamp stamp;
+    if (const auto found = record.find("stamp"); found != record.end()) {
+        stamp = {found->at(0), found->at(1)};
+        record.erase(found);
+    }
+    T entity = from_record<T>(record);
+    entity.stamp = stamp;
+    return entity;
+}
 
 std::string_view name(Standing::State state);
 /// Six or twelve hexadecimal digits, in lower case. Throws Error.

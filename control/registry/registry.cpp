@@ -43,6 +43,18 @@ template Ref<Group> Registry::share(std::string_view) const;
 template Ref<Bearer> Registry::share(std::string_view) const;
 template Ref<Account> Registry::share(std::string_view) const;
 
+void Registry::reconfigure(Ref<Config> config) {
+    config_ = std::move(config);
+    stale_.runtime_config = true;
+    std::vector<std::string> orphans;
+    for (const auto& [id, bearer] : all<Bearer>()) {
+        relink(bearer.get(), bearer.get());  // its subchannel and its Maps follow from the configuration
+        if (bearer->managed && !config_->bearers.can_request(bearer->kind) && bearer->standing != without_peer())
+            orphans.push_back(bearer->id);
+    }
+    for (const std::string& id : is_standby() ? std::vector<std::string>{} : orphans) set_standing(id, without_peer());
+}
+
 void Registry::put(User user) {
     check_id(user.id);
     remove_repeats(user.addresses, max_user_addresses, "addresses for a user");
@@ -52,15 +64,18 @@ void Registry::put(User user) {
     check_addresses(user);
     for (const std::string& bearer : user.listening) std::ignore = get<Bearer>(bearer);
     user.deadline = 0;
-    const auto is_shared = [&](const Ip& address) {
-        return !address.is_v4() && config_.pools.ipv6_owner == Ipv6Owner::prefix &&
-               std::ranges::any_of(users_at(address), [&](const User* other) { return !same_id(other->id, user.id); });
-    };
-    if (std::ranges::any_of(user.addresses, is_shared)) user.row = next_row_++;
+    if (shares_a_prefix(user)) user.row = next_row_++;
     replace(std::move(user));
     const Change<User> change = std::get<Change<User>>(journal_.back());
     check_capacity(*change.after);
     if (change.before) forget_unused_groups(*change.before);
+}
+
+bool Registry::shares_a_prefix(const User& user) const {
+    return std::ranges::any_of(user.addresses, [&](const Ip& address) {
+        return !address.is_v4() && config_->pools.ipv6_owner == Ipv6Owner::prefix &&
+               std::ranges::any_of(users_at(address), [&](const User* other) { return !same_id(other->id, user.id); });
+    });
 }
 
 void Registry::put_keeping_bearers(User user) {
@@ -74,18 +89,18 @@ void Registry::put_keeping_bearers(User user) {
 void Registry::check_addresses(const User& user) const {
     if (user.addresses.empty()) throw Error("a user needs an address; add --address IP");
     for (const Ip& address : user.addresses) {
-        if (any_contains(config_.pools.ue, address)) continue;
+        if (any_contains(config_->pools.ue, address)) continue;
         throw Error("{} is in no UE pool ({}); use another address, or extend sgi.ue_pools", address.text(),
-                    text_of(config_.pools.ue));
+                    text_of(config_->pools.ue));
     }
 }
 
 /// Called with the user already in, so that one who only moves or is replaced is not counted twice.
 void Registry::check_capacity(const User& user) const {
-    if (all<User>().size() > config_.max_users ||
-        std::max(address_counts_[0], address_counts_[1]) > config_.max_users) {
+    if (all<User>().size() > config_->max_users ||
+        std::max(address_counts_[0], address_counts_[1]) > config_->max_users) {
         throw Error(Fault::limit, "the table is full: it holds {} users; remove one, or raise dataplane.max_users",
-                    config_.max_users);
+                    config_->max_users);
     }
     for (const Ip& address : user.addresses) {
         if (users_at(address).size() > max_address_identities) {
@@ -125,16 +140,16 @@ void Registry::put(Group group) {
     const std::vector<std::string> bearers = group.bearers;
     replace(std::move(group));
     for (const std::string& bearer : bearers) check_sharing(get<Bearer>(bearer));
-    if (all<Group>().size() > config_.max_groups) {
+    if (all<Group>().size() > config_->max_groups) {
         throw Error(Fault::limit, "the table is full: it holds {} groups; remove one, or raise dataplane.max_groups",
-                    config_.max_groups);
+                    config_->max_groups);
     }
 }
 
 void Registry::put(Override setting) {
-    Tuning trial = config_.tuning;
+    Tuning trial = config_->tuning;
     const Setting& known = find_setting(setting.id);
-    if (setting.id == "mb2u.rate" && !config_.mb2u) {
+    if (setting.id == "mb2u.rate" && !config_->mb2u) {
         throw Error("there is no [mb2u] port; bearer copies leave by [sgi], so set sgi.rate or a bearer's --rate");
     }
     known.set(trial, setting.value);
@@ -143,7 +158,8 @@ void Registry::put(Override setting) {
 }
 
 void Registry::remove_user(std::string_view id) {
-    drop_user(share<User>(id), Departure::by_operator);
+    if (find<User>(id) || !find<Order>(id)) drop_user(share<User>(id), Departure::by_operator);
+    remove_order(id);
 }
 
 void Registry::drop_user(const Ref<User>& user, Departure why) {
@@ -167,7 +183,9 @@ void Registry::end_discovery(const Ref<User>& user, Departure why, const std::ve
     std::erase_if(as_added.groups, [&](const std::string& group) { return !find_exactly<Group>(group); });
     std::erase_if(as_added.listening, [&](const std::string& bearer) { return !find<Bearer>(bearer); });
     if (as_added.addresses.empty()) return drop_user(user, why);
-    apply<User>({user, with_deadline(std::move(as_added)), why});
+    as_added.priority = Priority::normal;  // unless the operator's word still stands
+    obey(as_added);
+    apply<User>({user, stamped(std::move(as_added)), why});
     forget_unused_groups(*user);
 }
 
@@ -180,7 +198,7 @@ void Registry::take_addresses(std::string_view id, const std::vector<Ip>& addres
     });
     if (user.addresses.empty())
         return end_discovery(before, why, why == Departure::evicted ? addresses : std::vector<Ip>{});
-    if (taken != 0) apply<User>({before, with_deadline(std::move(user)), why});
+    if (taken != 0) apply<User>({before, stamped(std::move(user)), why});
 }
 
 void Registry::contest(std::string_view id, const Ip& address, Nanos until) {
@@ -231,8 +249,8 @@ void Registry::put(Account account) {
     }
     if (const Ref<Account> before = find<Account>(account.id)) conform_users(*before, &account);
     replace(std::move(account));
-    if (all<Account>().size() > config_.max_users) {
-        throw Error(Fault::limit, "the limit is {} accounts; raise dataplane.max_users", config_.max_users);
+    if (all<Account>().size() > config_->max_users) {
+        throw Error(Fault::limit, "the limit is {} accounts; raise dataplane.max_users", config_->max_users);
     }
 }
 
@@ -260,6 +278,7 @@ void Registry::conform_users(const Account& before, const Account* after) {
         std::erase_if(user.groups, [&](const std::string& group) {
             return !after->may_join(group) && !(known->added && has(known->added->groups, group));
         });
+        obey(user);
         replace(std::move(user));
         forget_unused_groups(*known);
     }
@@ -271,6 +290,15 @@ void Registry::remove_group(std::string_view id) {
         User without = *member;
         std::erase(without.groups, group->id);
         replace(std::move(without));
+    }
+    std::vector<Order> changed;
+    for (const auto& [user, order] : all<Order>()) {
+        if (has(order->joined, group->id) || has(order->left, group->id)) changed.push_back(*order);
+    }
+    for (Order& order : changed) {
+        std::erase(order.joined, group->id);
+        std::erase(order.left, group->id);
+        order.is_void() ? remove_order(order.id) : replace(std::move(order));
     }
     apply<Group>({group, nullptr});
 }

@@ -20,15 +20,6 @@ int64_t checksum(std::string_view body) {
     return static_cast<int64_t>(crc32_z(0, reinterpret_cast<const Bytef*>(body.data()), body.size()));
 }
 
-std::string_view column_text(sqlite3_stmt* statement, int column) {
-    const auto* text = reinterpret_cast<const char*>(sqlite3_column_text(statement, column));
-    return {text != nullptr ? text : "", static_cast<size_t>(sqlite3_column_bytes(statement, column))};
-}
-
-void bind_text(sqlite3_stmt* statement, int position, std::string_view text) {
-    sqlite3_bind_text(statement, position, text.data(), static_cast<int>(text.size()), SQLITE_STATIC);
-}
-
 }  // namespace
 
 Store::Store(const std::string& directory, Registry& registry) : path_(directory + "/state.db") {
@@ -38,13 +29,8 @@ Store::Store(const std::string& directory, Registry& registry) : path_(directory
     open(path_);
     sqlite3_db_config(database_.get(), SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, 1, nullptr);  // NOLINT(*-vararg)
     verify();
-    // In this order, so that each entity finds those that it names.
-    size_t loaded = load<Override>(registry);
-    loaded += load<Account>(registry);
-    loaded += load<Lease>(registry);
-    loaded += load<Bearer>(registry);
-    loaded += load<Group>(registry);
-    loaded += load<User>(registry);
+    size_t loaded = 0;
+    for_each_kind([&]<class T>() { loaded += load<T>(registry); });
     if (std::to_string(loaded) != query("SELECT count(*) FROM records")) damaged("a record is of no known kind");
 
     sqlite3_db_config(database_.get(), SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, 0, nullptr);  // NOLINT(*-vararg)
@@ -104,7 +90,7 @@ size_t Store::load(Registry& registry) {
         const std::string_view body = column_text(rows.get(), 1);
         try {
             if (checksum(body) != sqlite3_column_int64(rows.get(), 2)) throw Error("it fails its checksum");
-            T entity = from_record<T>(Json::parse(body));
+            T entity = from_stamped_record<T>(Json::parse(body));
             entity.row = row;
             registry.restore(std::move(entity));
         } catch (const std::exception& error) {
@@ -132,7 +118,7 @@ void Store::write(const Change<T>& change) {
     if (change.transient) return;
     if (change.before && change.after && change.before->row != change.after->row) write<T>({change.before, nullptr});
     const Statement& statement = change.after ? upsert_ : delete_;
-    const std::string body = change.after ? to_line(to_record(*change.after)) : "";
+    const std::string body = change.after ? to_line(to_stamped_record(*change.after)) : "";
     sqlite3_reset(statement.get());
     sqlite3_bind_int64(statement.get(), 1, change.subject().row);
     if (change.after) {
@@ -143,7 +129,7 @@ void Store::write(const Change<T>& change) {
     step(statement);
 }
 
-Store::Statement Store::prepare(const char* sql) {
+Statement Store::prepare(const char* sql) {
     sqlite3_stmt* statement = nullptr;
     if (sqlite3_prepare_v2(database_.get(), sql, -1, &statement, nullptr) != SQLITE_OK) fail();
     return Statement(statement);

@@ -1,10 +1,8 @@
 // The registry on disk, in SQLite. docs/operations.md describes the format.
 #pragma once
 
-#include <sqlite3.h>
-
-#include "common/handle.hpp"
 #include "control/registry/registry.hpp"
+#include "control/registry/sqlite.hpp"
 
 namespace iops {
 
@@ -22,9 +20,6 @@ public:
     void save(const std::function<void(const Write&)>& fill);
 
 private:
-    using Database = Handle<sqlite3, sqlite3_close>;
-    using Statement = Handle<sqlite3_stmt, sqlite3_finalize>;
-
     void create(const std::string& directory);
     void open(const std::string& path);
     void verify();

@@ -13,14 +13,16 @@ constexpr Nanos disk_patience = second;
 
 /// Whether it is about a user in priority state, or ends that state.
 bool is_of_an_emergency(const AnyChange& any) {
+    if (const auto* order = std::get_if<Change<Order>>(&any)) return order->subject().priority != Priority::normal;
     const auto* change = std::get_if<Change<User>>(&any);
     return change != nullptr && change->after && !change->transient &&
            (change->after->priority != Priority::normal ||
             (change->before && change->before->priority != Priority::normal));
 }
 
-bool is_transient(const AnyChange& any) {
-    return std::visit([](const auto& change) { return change.transient; }, any);
+Registry& with_forwarding(Registry& registry, bool forwarding) {
+    registry.set_forwarding(forwarding);
+    return registry;
 }
 
 Registry& at_present(Registry& registry) {
@@ -30,11 +32,11 @@ Registry& at_present(Registry& registry) {
 
 }  // namespace
 
-RegistryThread::RegistryThread(const Config& config, DataplaneLink& dataplane)
+RegistryThread::RegistryThread(const Config& config, DataplaneLink& dataplane, bool forwarding)
     : dataplane_(dataplane),
       registry_(config),
       store_(config.state_dir, at_present(registry_), [this] { tick(); }),
-      publisher_(registry_) {
+      publisher_(with_forwarding(registry_, forwarding)) {
     doorbell_.set_capacity(1);
     update_totals();
 }
@@ -65,6 +67,33 @@ void RegistryThread::submit(Import import) {
     tick();
 }
 
+Json RegistryThread::call(Command command, bool urgent) {
+    const auto promise = std::make_shared<std::promise<rpc::Outcome>>();
+    command.done = [promise](const rpc::Outcome& outcome) { promise->set_value(outcome); };
+    submit(std::move(command), urgent);
+    rpc::Outcome outcome = promise->get_future().get();
+    if (const auto* error = std::get_if<Error>(&outcome)) throw *error;
+    return std::get<Json>(std::move(outcome));
+}
+
+void RegistryThread::between_commits(const std::function<void()>& work) {
+    if (!thread_.joinable()) return work();
+    std::packaged_task<void()> chore(work);
+    std::future<void> finished = chore.get_future();
+    chores_.push(std::move(chore));
+    tick();
+    finished.get();
+}
+
+std::shared_ptr<void> RegistryThread::observe(Observer observer) {
+    const std::lock_guard lock(observers_mutex_);
+    const auto place = observers_.insert(observers_.end(), std::move(observer));
+    return {&*place, [this, place](void*) {
+                const std::lock_guard again(observers_mutex_);
+                observers_.erase(place);
+            }};
+}
+
 void RegistryThread::run() {
     while (!stopping_) {
         await_ring();
@@ -82,6 +111,7 @@ void RegistryThread::await_ring() {
 }
 
 bool RegistryThread::run_urgent() {
+    for (std::packaged_task<void()> chore; chores_.try_pop(chore);) chore();
     std::vector<Command> commands;
     for (std::vector<Command> more; commands.size() < most_per_commit && urgent_.try_pop(more);)
         std::move(more.begin(), more.end(), std::back_inserter(commands));
@@ -121,7 +151,10 @@ size_t RegistryThread::commit(std::span<Command> commands, Turn turn) {
     Unanswered done;
     done.outcomes.reserve(commands.size());
     at_present(registry_);
+    bool insisted = false;
     for (const Command& command : commands) {
+        registry_.set_actor(command.by);
+        insisted = insisted || command.insisted;
         const size_t length = registry_.journal().size();
         done.outcomes.push_back(rpc::attempt([&] { return command.run(registry_); }));
         if (std::holds_alternative<Error>(done.outcomes.back())) registry_.roll_back(length);
@@ -129,9 +162,9 @@ size_t RegistryThread::commit(std::span<Command> commands, Turn turn) {
     }
     commands = commands.first(done.outcomes.size());
     const bool changed = !registry_.journal().empty();
-    done.config_changed = changed && registry_.stale().runtime_config;
+    done.config_changed = registry_.stale().runtime_config;
     const rpc::Outcome published =
-        rpc::attempt([&] { return publish([&] { done.saving = store_journal(); }), Json(); });
+        rpc::attempt([&] { return publish([&] { done.saving = store_journal(insisted); }), Json(); });
     if (const auto* failure = std::get_if<Error>(&published)) {
         if (std::exchange(last_failure_, failure->what()) != failure->what()) log::error("{}", last_failure_);
         if (commands.size() == 1) return commands.front().done(published), 1;
@@ -155,14 +188,14 @@ size_t RegistryThread::commit(std::span<Command> commands, Turn turn) {
 }
 
 /// Returns when the journal is on disk, or throws. For an emergency, or once one waits, it returns at once.
-std::shared_ptr<StoreThread::Saving> RegistryThread::store_journal() {
+std::shared_ptr<StoreThread::Saving> RegistryThread::store_journal(bool insisted) {
     const std::vector<AnyChange>& journal = registry_.journal();
     if (held_) held_->insert(held_->end(), journal.begin(), journal.end());
     if (held_ || std::ranges::all_of(journal, is_transient)) return nullptr;
-    const bool insisted = importing_ || std::ranges::any_of(journal, is_of_an_emergency);
+    insisted = insisted || importing_ || std::ranges::any_of(journal, is_of_an_emergency);
     std::shared_ptr<StoreThread::Saving> saving = store_.save(journal, insisted);
     if (insisted) return saving;
-    while (!saving->is_over() && urgent_.empty()) await_ring();
+    while (!saving->is_over() && urgent_.empty() && chores_.empty()) await_ring();
     if (store_.insist(*saving) || !saving->failure()) return saving;
     throw Error(Fault::storage, "{}. Nothing was changed, and forwarding goes on; free some space there and try again",
                 saving->failure()->what());
@@ -170,7 +203,9 @@ std::shared_ptr<StoreThread::Saving> RegistryThread::store_journal() {
 
 /// Puts the journal in force, or undoes it and throws Error.
 void RegistryThread::publish(const std::function<void()>& store) {
-    if (registry_.journal().empty()) return registry_.settle();
+    if (registry_.journal().empty() && !registry_.stale().runtime_config) return registry_.settle();
+    const size_t changes = registry_.journal().size();
+    registry_.record_history();
     bool raised = false;
     try {
         raised = publisher_.publish(store);
@@ -180,8 +215,9 @@ void RegistryThread::publish(const std::function<void()>& store) {
         throw;
     }
     if (raised) dataplane_.protect_raised();
-    totals_.changes += registry_.journal().size();
+    totals_.changes += changes;
     update_totals();
+    const std::lock_guard lock(observers_mutex_);
     for (const Observer& observer : observers_) observer(registry_, registry_.journal());
     registry_.settle();
 }
@@ -219,6 +255,7 @@ void RegistryThread::update_totals() {
     totals_.bearers_down = static_cast<size_t>(std::ranges::count_if(registry_.all<Bearer>(), [](const auto& each) {
         return each.second->outcome().state >= Standing::State::unreachable;
     }));
+    totals_.of_other_realms = registry_.accounts_of_other_realms();
     totals_.raised = registry_.raised().size();
     totals_.group_bytes = publisher_.group_bytes_used();
 }

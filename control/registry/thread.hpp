@@ -5,6 +5,7 @@
 
 #include <deque>
 #include <future>
+#include <list>
 
 #include "common/rpc/message.hpp"
 #include "control/registry/publisher.hpp"
@@ -22,6 +23,8 @@ struct Command {
     /// An emergency does not wait long for the disk, and nor does what shares its commit. This is called before `done`,
     /// with the cause, when the change is in force but not stored yet.
     std::function<void(const std::string&)> unstored{};
+    Ref<Actor> by{};
+    bool insisted = false;  ///< like an emergency, it takes effect whatever the disk does
 };
 
 /// Many rows that take effect together or not at all, and that urgent commands need not wait for.
@@ -37,18 +40,21 @@ public:
     /// Called on the registry's thread after each commit, with the registry as it then is.
     using Observer = std::function<void(const Registry&, const std::vector<AnyChange>&)>;
     struct Totals {
-        std::atomic<size_t> users, groups, bearers, bearers_down, raised, changes, group_bytes;
+        std::atomic<size_t> users, groups, bearers, bearers_down, raised, changes, group_bytes, of_other_realms;
     };
 
     /// Loads the store and brings the table into line with it. Throws Error.
-    RegistryThread(const Config& config, DataplaneLink& dataplane);
+    RegistryThread(const Config& config, DataplaneLink& dataplane, bool forwarding = true);
     RegistryThread(const RegistryThread&) = delete;
     RegistryThread& operator=(const RegistryThread&) = delete;
     ~RegistryThread() { stop(); }
 
-    // These two only before `start`.
+    /// Runs `work` between two commits, and returns or throws when it has. Every command waits meanwhile.
+    void between_commits(const std::function<void()>& work);
+    // These two only before `start`, or in `between_commits`.
     [[nodiscard]] const Registry& registry() const { return registry_; }
-    void observe(Observer observer) { observers_.push_back(std::move(observer)); }
+    /// The observer is called until the result is released, which waits for a call that is under way.
+    [[nodiscard]] std::shared_ptr<void> observe(Observer observer);
     void start();
     /// Finishes what is queued.
     void stop();
@@ -57,6 +63,8 @@ public:
     void submit(std::vector<Command> commands, bool urgent = false);
     void submit(Command command, bool urgent = false);
     void submit(Import import);
+    /// Submits it, and waits for its outcome. Throws Error.
+    Json call(Command command, bool urgent = false);
     /// Has the registry's thread look for users and overlaps whose time is up.
     void tick() { doorbell_.try_push(true); }
 
@@ -82,7 +90,7 @@ private:
     bool run_urgent();
     void commit_all(std::span<Command> commands, Turn turn);
     size_t commit(std::span<Command> commands, Turn turn);
-    std::shared_ptr<StoreThread::Saving> store_journal();
+    std::shared_ptr<StoreThread::Saving> store_journal(bool insisted = false);
     void publish(const std::function<void()>& store);
     void answer_what_is_due();
     void answer(Unanswered done, const std::string& why_unstored);
@@ -97,7 +105,9 @@ private:
     Registry registry_;
     StoreThread store_;
     Publisher publisher_;
-    std::vector<Observer> observers_;
+    std::mutex observers_mutex_;
+    std::list<Observer> observers_;
+    tbb::concurrent_queue<std::packaged_task<void()>> chores_;
     Totals totals_{};
     std::string last_failure_;
     tbb::concurrent_queue<std::vector<Command>> urgent_;

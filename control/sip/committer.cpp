@@ -12,6 +12,7 @@ void refuse_for(Incoming& request, const Error& error) {
         case Fault::not_found:
             return request.refuse(request->sip_request->rq_method == sip_method_publish ? 412 : 404, error.what());
         case Fault::limit: return request.refuse(503, error.what(), {{"Retry-After: 30"}});
+        case Fault::unavailable: return request.refuse(503, error.what(), {{"Retry-After: 1"}});
         default: return request.refuse(503, "the change cannot be stored", {{"Retry-After: 30"}});
     }
 }
@@ -42,6 +43,7 @@ void Committer::send(const std::string& account, Line::iterator waiting, bool ur
     };
     const auto run = [=](Registry& registry) {
         if (is_void()) return Json();
+        if (registry.is_standby()) throw Error(Fault::unavailable, "this box has just become the standby");
         if (!urgent && ticket->number < *ticket->last_urgent)
             throw Error(Fault::storage, "its commit failed, and it is too late for another");
         if (urgent) *ticket->last_urgent = ticket->number;
@@ -61,7 +63,8 @@ void Committer::send(const std::string& account, Line::iterator waiting, bool ur
             size_--;
         });
     };
-    registry_thread_.submit({run, done, unstored}, urgent);
+    registry_thread_.submit({run, done, unstored, std::make_shared<const Actor>(Actor{Actor::Kind::account, account})},
+                            urgent);
 }
 
 }  // namespace iops::sip

@@ -23,8 +23,8 @@ bool is_taken(const Endpoint& endpoint) {
 
 }  // namespace
 
-Listeners::Listeners(const Config& config, Stack& stack)
-    : config_(config), stack_(stack), callers_(config.pools.ue.size()) {
+Listeners::Listeners(const Config& config, Stack& stack, bool is_standby)
+    : config_(config), stack_(stack), is_standby_(is_standby), callers_(config.pools.ue.size()) {
     tend(monotonic_now());
     started_ = true;
     stack_.watch(events_.fd(), [this] {
@@ -63,7 +63,7 @@ void Listeners::listen_on(const Endpoint& wanted, const std::string& transport,
             if (own.prefix.address.family() == wanted.address.family() && own.usable && !own.temporary)
                 listen_at({own.prefix.address, wanted.port}, transport);
         }
-    } else if (!listen_at(wanted, transport) && transport != "tcp") {
+    } else if (!listen_at(wanted, transport) && transport != "tcp" && !is_standby_) {
         findings_.problem("sip",
                           fmt::format("SIP cannot listen at {}: this host has no address {} yet", wanted.text(),
                                       wanted.address.text()),

@@ -12,8 +12,8 @@ namespace iops::sip {
 
 class Listeners {
 public:
-    /// Throws Error if it cannot listen on an address that the host has now.
-    Listeners(const Config& config, Stack& stack);
+    /// Throws Error if it cannot listen on an address that the host has now. A standby need not have them all.
+    Listeners(const Config& config, Stack& stack, bool is_standby);
 
     /// Cheap unless it is time to look again. Returns whether it did.
     bool tend(Nanos now);
@@ -39,6 +39,7 @@ private:
 
     const Config& config_;
     Stack& stack_;
+    bool is_standby_;
     KernelNet kernel_;
     KernelEvents events_{KernelEvents::Of::addresses};
     std::vector<Caller> callers_;  ///< one for each UE pool

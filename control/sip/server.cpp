@@ -12,14 +12,15 @@ constexpr size_t requests_per_round = 16;
 
 }  // namespace
 
-Server::Server(const Config& config, RegistryThread& registry_thread, Post post)
-    : stack_([this](std::unique_ptr<Incoming> request) { on_request(std::move(request)); }),
+Server::Server(const Config& config, RegistryThread& registry_thread, Post post, std::string refusal)
+    : refusal_(std::move(refusal)),
+      stack_([this](std::unique_ptr<Incoming> request) { on_request(std::move(request)); }),
       directory_(registry_thread.registry()),
       authenticator_(config.sip, directory_),
       subscriptions_(stack_, directory_),
       prompter_(stack_, registry_thread.registry()),
       announcer_(stack_, directory_, registry_thread.registry()),
-      listeners_(config, stack_),
+      listeners_(config, stack_, !refusal_.empty()),
       committer_(registry_thread, std::move(post)),
       requests_(config.sip, directory_, authenticator_, committer_, subscriptions_, announcer_) {}
 
@@ -40,6 +41,7 @@ void Server::on_changes(const std::vector<AnyChange>& changes) {
 void Server::work() {
     constexpr Nanos long_wait = 250 * millisecond;
     constexpr Nanos short_wait = 10 * millisecond;
+    if (!refusal_.empty()) return stack_.step(long_wait);
     const bool busy = more_to_send_ || subscriptions_.has_work_within(long_wait, monotonic_now());
     uint64_t seen = stack_.messages_read();
     stack_.step(!arrivals_.empty() ? 0 : busy ? short_wait : long_wait);
@@ -74,6 +76,7 @@ void Server::shut_down() {
 }
 
 void Server::on_request(std::unique_ptr<Incoming> request) {
+    if (!refusal_.empty()) return request->refuse(503, refusal_, {{retry_soon()}});
     std::string name = claimed_name(*request);
     if (!may_be_urgent(*request)) return arrivals_.push_back({std::move(request), std::move(name)});
     for (Arrival& earlier : arrivals_) {

@@ -9,8 +9,8 @@ namespace iops::sip {
 
 class Server {
 public:
-    /// Listens, or throws Error. The registry's thread must not have started.
-    Server(const Config& config, RegistryThread& registry_thread, Post post);
+    /// Listens, or throws Error. The registry's thread must be between two commits.
+    Server(const Config& config, RegistryThread& registry_thread, Post post, std::string refusal);
 
     [[nodiscard]] Stack& stack() { return stack_; }
     [[nodiscard]] Listeners& listeners() { return listeners_; }
@@ -30,6 +30,7 @@ private:
     [[nodiscard]] bool may_be_urgent(const Incoming& request) const;
     void admit(std::unique_ptr<Incoming> request);
 
+    std::string refusal_;  ///< not empty: this box is a standby
     Stack stack_;
     Directory directory_;
     Authenticator authenticator_;

@@ -9,16 +9,17 @@
 
 namespace iops::sip {
 
-Thread::Thread(const Config& config, RegistryThread& registry_thread)
-    : doorbell_(eventfd(0, EFD_NONBLOCK | EFD_CLOEXEC)) {
+Thread::Thread(RegistryThread& registry_thread, const std::string& refusal)
+    : config_(registry_thread.registry().shared_config()) {
+    mailbox_->doorbell = Fd(eventfd(0, EFD_NONBLOCK | EFD_CLOEXEC));
     raise_file_limit();  // each handset on TCP or TLS takes one
     std::promise<void> listening;
     std::future<void> started = listening.get_future();
     // Sofia's objects must be made on the thread that uses them.
-    thread_ = std::thread([this, &config, &registry_thread, listening = std::move(listening)]() mutable {
+    thread_ = std::thread([this, &refusal, &registry_thread, listening = std::move(listening)]() mutable {
         std::optional<Server> server;
         try {
-            server.emplace(config, registry_thread, [this](std::function<void()> task) { post(std::move(task)); });
+            server.emplace(*config_, registry_thread, std::bind_front(&Mailbox::post, mailbox_), refusal);
         } catch (...) {
             return listening.set_exception(std::current_exception());
         }
@@ -32,21 +33,15 @@ Thread::Thread(const Config& config, RegistryThread& registry_thread)
         thread_.join();
         throw;
     }
-    registry_thread.observe([this](const Registry&, const std::vector<AnyChange>& changes) {
-        post([this, changes] { server_->on_changes(changes); });
+    if (!refusal.empty()) return;
+    observation_ = registry_thread.observe([this](const Registry&, const std::vector<AnyChange>& changes) {
+        mailbox_->post([this, changes] { server_->on_changes(changes); });
     });
 }
 
 void Thread::serve(Server& server) {
     server_ = &server;
-    server.stack().watch(doorbell_.get(), [this] {
-        eventfd_t count = 0;
-        eventfd_read(doorbell_.get(), &count);
-        std::unique_lock lock(mutex_);
-        const std::vector<std::function<void()>> tasks = std::exchange(tasks_, {});
-        lock.unlock();
-        for (const auto& task : tasks) task();
-    });
+    server.stack().watch(mailbox_->doorbell.get(), [this] { mailbox_->run(); });
     while (running_) {
         server.work();
         if (server.listeners().tend(monotonic_now())) take_findings(server);
@@ -69,15 +64,24 @@ Findings Thread::findings() const {
     return found;
 }
 
-void Thread::post(std::function<void()> task) {
-    const std::lock_guard lock(mutex_);
-    tasks_.push_back(std::move(task));
-    if (tasks_.size() == 1) eventfd_write(doorbell_.get(), 1);
+void Thread::Mailbox::post(std::function<void()> task) {
+    const std::lock_guard lock(mutex);
+    tasks.push_back(std::move(task));
+    if (tasks.size() == 1) eventfd_write(doorbell.get(), 1);
 }
 
-void Thread::stop() {
-    if (!thread_.joinable()) return;
-    post([this] { running_ = false; });
+void Thread::Mailbox::run() {
+    eventfd_t count = 0;
+    eventfd_read(doorbell.get(), &count);
+    std::unique_lock lock(mutex);
+    const std::vector<std::function<void()>> taken = std::exchange(tasks, {});
+    lock.unlock();
+    for (const auto& task : taken) task();
+}
+
+Thread::~Thread() {
+    observation_.reset();
+    mailbox_->post([this] { running_ = false; });
     thread_.join();
 }
 

@@ -3,6 +3,7 @@
 #include <systemd/sd-daemon.h>
 
 #include "common/error.hpp"
+#include "common/linux/cores.hpp"
 #include "common/log.hpp"
 #include "dataplane/ports/driver_hooks.hpp"
 
@@ -33,24 +34,37 @@ private:
 
 bool same_for_workers(const Snapshot& a, const Snapshot& b) {
     return a.tuning == b.tuning && a.ports == b.ports && a.bearers == b.bearers && a.lane_rates == b.lane_rates &&
-           a.tables == b.tables && a.capture == b.capture;
+           a.tables == b.tables && a.capture == b.capture && a.standing_by == b.standing_by &&
+           a.pools.ue == b.pools.ue && a.pools.application == b.pools.application;
 }
 
 }  // namespace
 
-Forwarder::Forwarder(const Config& config, EventLoop& loop)
-    : config_(config), loop_(loop), simd_(choose_simd_loops(config.simd)), tuning_(config.tuning) {
-    if (!config.attach.empty())
+void check_for_dataplane(const Config& config) {
+    require_ports(config);
+    choose_simd_loops(config.simd);
+    const std::vector<unsigned> allowed = allowed_cores();
+    for (const unsigned core : config.cores) run_on({core});  // an isolated core is usable, though not "allowed"
+    run_on(allowed);
+}
+
+Forwarder::Forwarder(const Launch& launch, EventLoop& loop, const std::function<void()>& claim)
+    : config_(launch.config),
+      refusal_(launch.refusal),
+      loop_(loop),
+      simd_(choose_simd_loops(config_.simd)),
+      tuning_(config_.tuning) {
+    if (!config_.attach.empty())
         attachment_
-            .emplace(kernel_, steering::Options{config.attach, config.pools.all(), config.sgi.interface},
+            .emplace(kernel_, steering::Options{config_.attach, config_.pools.all(), config_.sgi.interface},
                      steering::Owner::self())
             .prepare_link();
-    open_links();
+    open_links(claim);
     for (unsigned number = 0; number < worker_count_; number++) tables_.push_back(std::make_shared<TableView>(nullptr));
     refresh();
     for (unsigned number = 0; number < worker_count_; number++) {
         workers_.push_back(
-            std::make_unique<Worker>(simd_, clock_, number, worker_count_, config.cores[number], snapshot()));
+            std::make_unique<Worker>(simd_, clock_, number, worker_count_, config_.cores[number], snapshot()));
         heartbeats_.push_back({0, started_});
     }
     before_memif_unmaps([this] {
@@ -72,16 +86,19 @@ Forwarder::~Forwarder() {
     snapshots_.clear();
 }
 
-void Forwarder::open_links() {
+void Forwarder::open_links(const std::function<void()>& claim) {
     worker_count_ = static_cast<unsigned>(config_.cores.size());
     const auto wake_first_worker = [this] {
         if (!workers_.empty()) workers_.front()->wake();
     };
     for (const PortId id : port_ids) {
         if (config_.port(id) == nullptr) continue;
-        Link& link = *links_.emplace_back(std::make_unique<Link>(config_, id, loop_, kernel_, wake_first_worker));
-        link.open(1);
-        worker_count_ = std::min(worker_count_, link.port()->transmit_queues());
+        links_.emplace_back(std::make_unique<Link>(config_, id, loop_, kernel_, wake_first_worker))->prepare();
+    }
+    claim();
+    for (const auto& link : links_) {
+        link->open(1);
+        worker_count_ = std::min(worker_count_, link->port()->transmit_queues());
     }
     worker_count_ = std::clamp(links_.front()->port()->receive_queues(), 1U, worker_count_);
     if (worker_count_ < config_.cores.size()) {
@@ -171,12 +188,30 @@ void Forwarder::refresh() {
     }
     refresh_failure_.clear();
     next.tuning = tuning_;
+    next.standing_by = runtime_config_.standing_by || (config_.standby && !segment_);
+    if (next.standing_by) next.tuning.map_repeat = 0;  // the other box maps the groups now
     next.pools = config_.pools;
     next.tables = tables_;
     next.capture = capture_;
     publish(std::move(next));
     protect();
     answer_waiters();
+}
+
+Reload Forwarder::reload(bool check_only) {
+    Reload plan = plan_reload(config_);
+    check_for_dataplane(plan.file);
+    if (check_only) return plan;
+    plan.config.cores = config_.cores;
+    config_ = plan.config;  // in place, for the links refer to its ports
+    tuning_ = with_overrides(config_.tuning, runtime_config_.overrides);
+    raised_ = {};
+    protected_port_.reset();
+    refusal_.clear();
+    if (attachment_) attachment_->change(config_.attach, config_.pools.all());
+    refresh();
+    remember_config(config_, "iops-dataplane");
+    return plan;
 }
 
 void Forwarder::protect() {
@@ -309,7 +344,8 @@ void Forwarder::join_groups() {
         reader_->leave();
     }
     if (std::exchange(joined_, groups) != groups || std::get<3>(now) != std::get<3>(joined_at_)) {
-        const WatchdogPause pause;
+        std::optional<WatchdogPause> pause;
+        if (sgi.config().is_pci()) pause.emplace();
         sgi.take_groups(groups);
     }
     if (memberships_.keep(interface, interface != 0 ? groups : std::set<Ip>{})) joined_at_ = now;

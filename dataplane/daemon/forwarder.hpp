@@ -3,6 +3,8 @@
 
 #include <deque>
 
+#include "common/config/reload.hpp"
+#include "common/linux/daemon.hpp"
 #include "common/linux/steering/attachment.hpp"
 #include "dataplane/daemon/raised.hpp"
 #include "dataplane/daemon/worker.hpp"
@@ -11,10 +13,13 @@
 
 namespace iops {
 
+/// Throws Error unless this host could run a data plane with it.
+void check_for_dataplane(const Config& config);
+
 class Forwarder {
 public:
-    /// Opens the ports and starts the workers. Throws Error.
-    Forwarder(const Config& config, EventLoop& loop);
+    /// Gets ready, calls `claim`, and then opens the ports and starts the workers. Throws Error.
+    Forwarder(const Launch& launch, EventLoop& loop, const std::function<void()>& claim);
     Forwarder(const Forwarder&) = delete;
     Forwarder& operator=(const Forwarder&) = delete;
     ~Forwarder();
@@ -22,6 +27,12 @@ public:
     /// Reads the table's file, its runtime configuration and the kernel's state, and gives the workers whatever has
     /// changed.
     void refresh();
+    /// Reads the configuration file again, and applies what can change in place. Throws Error, and changes nothing.
+    Reload reload(bool check_only);
+    /// Has the core go on sending calls to the port, for the process that takes it over.
+    void bequeath() {
+        if (attachment_) attachment_->bequeath();
+    }
     /// Tells the SGi port who is in priority state now.
     void protect();
     void set_capture(std::shared_ptr<Capture> capture);
@@ -64,7 +75,7 @@ private:
         std::function<void()> then;
     };
 
-    void open_links();
+    void open_links(const std::function<void()>& claim);
     void tick();
     void tend(Link& link);
     void attach_table();
@@ -79,7 +90,8 @@ private:
     [[nodiscard]] Findings own_findings() const;
     void check_gateways(Findings& found) const;
 
-    const Config& config_;
+    Config config_;
+    std::string refusal_;  ///< as in Launch
     EventLoop& loop_;
     const SimdLoops& simd_;
     CycleClock clock_;

@@ -93,6 +93,10 @@ Findings Forwarder::own_findings() const {
     Findings found;
     if (!table_problem_.empty())
         found.push_back({!segment_, "table", table_problem_, "systemctl restart iops-control"});
+    if (const std::string cause = last_failure(config_.run_dir, "iops-dataplane"); !cause.empty() && !is_starting())
+        found.warning("daemons", "the data plane's successor cannot start, so it forwards on: " + cause,
+                      "journalctl -e -u iops-dataplane");
+    note_refusal(refusal_, "iops-dataplane", found);
     if (!workers_progress()) found.problem("daemons", "a worker is stuck; restart iops-dataplane", restart);
     if (!refresh_failure_.empty())
         found.warning("daemons", refresh_failure_ + "; the data plane keeps to what it last knew", restart);

@@ -91,6 +91,7 @@ Json report_status(const Forwarder& forwarder) {
     const Protection protection = sgi != nullptr ? sgi->protection() : Protection{.why = "the port is closed"};
     return {{"pid", getpid()},
             {"config_digest", forwarder.config().digest},
+            {"standing_by", forwarder.snapshot().standing_by},
             {"pools", text_of(forwarder.config().pools.all())},
             {"rate", forwarder.snapshot().tuning.rate[index(PortId::sgi)]},
             {"attach", forwarder.config().attach},
@@ -133,7 +134,7 @@ Json report_stats(const Forwarder& forwarder) {
     const auto shed = forwarder.links().front()->losses().shed;
     stats["drops"][std::string(drop_info[index(Drop::ring_reserved)].name)] =
         std::accumulate(shed.begin(), shed.end(), uint64_t{0});
-    uint64_t queued = 0;
+    uint64_t queued = total(forwarder, &Counters::held);
     for (const Priority priority : by_urgency) {
         const auto sum = [&](Counter ClassCounters::*field) {
             return total(forwarder,
@@ -157,6 +158,16 @@ Json report_stats(const Forwarder& forwarder) {
     for (const auto& worker : forwarder.workers()) {
         stats["workers"].push_back(
             {{"core", worker->core()}, {"received", worker->counters().ports[index(PortId::sgi)].received.get()}});
+    }
+    return stats;
+}
+
+Json counted_since(Json stats, const Json& start) {
+    for (const auto& [key, value] : stats.items()) {
+        if (is_among(key, {"queued", "buffers", "buffers_in_use", "core", "up"})) continue;
+        const Json& then = stats.is_array() ? start[std::stoul(key)] : start[key];
+        value = value.is_structured() ? counted_since(value, then)
+                                      : Json(value.get<uint64_t>() - std::min(value, then).get<uint64_t>());
     }
     return stats;
 }

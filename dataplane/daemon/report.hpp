@@ -8,6 +8,8 @@ namespace iops {
 
 Json report_status(const Forwarder& forwarder);
 Json report_stats(const Forwarder& forwarder);
+/// What the counters of `stats` have gained since `start`, with its other values as they are.
+Json counted_since(Json stats, const Json& start);
 /// The counters of a user's or a group's addresses, summed.
 Json report_entry(const Forwarder& forwarder, const std::vector<Ip>& addresses);
 /// The counters of the groups that have had packets, the `most` busiest since the last call.

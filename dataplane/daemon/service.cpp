@@ -2,6 +2,7 @@
 
 #include "common/text.hpp"
 #include "dataplane/daemon/explain.hpp"
+#include "dataplane/daemon/heard.hpp"
 #include "dataplane/state/capture.hpp"
 
 namespace iops {
@@ -14,7 +15,7 @@ constexpr size_t records_per_read = 1024;
 }  // namespace
 
 Service::Service(const Config& config, EventLoop& loop, Forwarder& forwarder)
-    : forwarder_(forwarder), server_(loop, config.dataplane_socket(), [this](const rpc::Call& call) {
+    : loop_(loop), forwarder_(forwarder), server_(loop, config.dataplane_socket(), [this](const rpc::Call& call) {
           dispatch(call);
           return rpc::Weight::light;
       }) {
@@ -32,7 +33,18 @@ void Service::dispatch(const rpc::Call& call) {
 Json Service::answer(const std::string& method, const Json& params) {
     if (method == "status") return report_status(forwarder_);
     if (method == "protect") return forwarder_.protect(), Json::object();
-    if (method == "stats") return report_stats(forwarder_);
+    if (method == "stats") {
+        const bool is_whole = Params(params, {"since_start"}).flag("since_start") || at_reset_.is_null();
+        return is_whole ? report_stats(forwarder_) : counted_since(report_stats(forwarder_), at_reset_);
+    }
+    if (method == "stats.reset") return at_reset_ = report_stats(forwarder_), Json(true);
+    if (method == "reload") {
+        const Reload plan = forwarder_.reload(Params(params, {"check_only"}).flag("check_only"));
+        return {{"applied", plan.applied}, {"needs_restart", plan.needs_restart}};
+    }
+    if (method == "leave") return forwarder_.bequeath(), is_replaced_ = true, loop_.stop(), Json(true);
+    if (method == "heard") return report_heard(forwarder_, Params(params, {"addresses"}).addresses("addresses"));
+    if (method == "talkers") return report_talkers(forwarder_, Params(params, {"addresses"}).addresses("addresses"));
     if (method == "busiest")
         return busy_groups_.report(forwarder_, Params(params, {"limit"}).number("limit", 1, 1000, 10));
     if (method == "talking") return talking_groups_.report(forwarder_);

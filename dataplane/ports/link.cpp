@@ -15,8 +15,8 @@ Link::Link(const Config& config, PortId id, EventLoop& loop, const KernelNet& ke
       wake_workers_(std::move(wake_workers)),
       next_hops_(kernel, port_config_) {}
 
-void Link::open(unsigned transmit_queues) {
-    if (!port_config_.interface.empty()) {
+void Link::prepare() {
+    if (!port_config_.interface.empty() && !prepared_) {
         interface_ = kernel_.link(port_config_.interface);
         if (!interface_) {
             throw Error(Fault::not_found,
@@ -33,10 +33,18 @@ void Link::open(unsigned transmit_queues) {
                          max_xdp_mtu);
         }
         channels_ = receive_queues_of(interface_->name);
+        prepared_ = std::make_shared<XdpPort>(config_, id_, *interface_, outlet_);
     }
+}
+
+void Link::open(unsigned transmit_queues) {
+    prepare();
     const auto device_port = interface_ ? nullptr : std::make_shared<DevicePort>(config_, id_, outlet_);
     std::shared_ptr<Port> port = device_port;
-    if (interface_) port = std::make_shared<XdpPort>(config_, id_, *interface_, outlet_);
+    if (const std::shared_ptr<XdpPort> xdp_port = std::exchange(prepared_, nullptr); xdp_port && interface_) {
+        xdp_port->take(*interface_);
+        port = xdp_port;
+    }
     if (port->transmit_queues() < transmit_queues) {
         throw Error("the {} port has {} queues for {} workers", name(id_), port->transmit_queues(), transmit_queues);
     }
@@ -163,7 +171,7 @@ void Link::follow_own_addresses(const Mac& mac) {
         const Prefix own = Prefix::of(each.prefix.address);
         if (any_contains(pools, own.address) && std::ranges::count(pools, own) == 0) own_in_pools_.push_back(own);
     }
-    xdp()->program().follow(mac, kernel_.link(kernel_side_).value_or(KernelLink{}).mac, own_in_pools_);
+    xdp()->program().follow(mac, kernel_.link(kernel_side_).value_or(KernelLink{}).mac, pools, own_in_pools_);
 }
 
 void Link::find_gateways(PortState& state) {

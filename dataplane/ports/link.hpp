@@ -16,6 +16,8 @@ class Link {
 public:
     Link(const Config& config, PortId id, EventLoop& loop, const KernelNet& kernel, std::function<void()> wake_workers);
 
+    /// Does as much of `open` as it can while another process still has the port. Throws Error.
+    void prepare();
     /// Throws Error. The port must offer `transmit_queues` or more.
     void open(unsigned transmit_queues);
     /// Lets go of the port. It closes once no worker's Snapshot holds it either.
@@ -73,6 +75,7 @@ private:
     std::vector<Prefix> own_in_pools_;
     std::array<std::string, 2> gateway_obstacles_;
     InterfaceOutlet outlet_;
+    std::shared_ptr<XdpPort> prepared_;
     std::shared_ptr<Port> port_;
     std::weak_ptr<Port> closing_;
     std::unique_ptr<Tap> tap_;

@@ -17,9 +17,8 @@ int numa_node_of(const std::string& interface) {
 }  // namespace
 
 XdpPort::XdpPort(const Config& config, PortId id, const KernelLink& link, InterfaceOutlet& outlet)
-    : Port(plan_buffers(config, id), outlet),
-      program_(link, id == PortId::sgi ? config.pools.all() : std::vector<Prefix>{}, id == PortId::sgi,
-               config.port(id)->vlan) {
+    : Port(plan_buffers(config, id), outlet), program_(id == PortId::sgi, config.port(id)->vlan) {
+    program_.follow(link.mac, link.mac, id == PortId::sgi ? config.pools.all() : std::vector<Prefix>{}, {});
     if (receive_queues_of(link.name) > IOPS_MAX_QUEUES) {
         throw Error("{0} has over {1} queues; run `ethtool -L {0} combined {2}`", link.name, unsigned{IOPS_MAX_QUEUES},
                     config.cores.size());
@@ -27,10 +26,10 @@ XdpPort::XdpPort(const Config& config, PortId id, const KernelLink& link, Interf
     if (link.mtu <= default_mtu) plan_.largest_packet = default_mtu;
     pool_.emplace(plan_, BufferPool::Kind::xdp, numa_node_of(link.name));
     memory_.emplace(*pool_);
-    bind(link);
 }
 
-void XdpPort::bind(const KernelLink& link) {
+void XdpPort::take(const KernelLink& link) {
+    program_.attach(link);
     // In generic mode, Intel's drivers would grant zero-copy, and then never send.
     const bool copies = !program_.why_generic().empty();
     const unsigned queues = receive_queues_of(link.name);
@@ -44,7 +43,7 @@ void XdpPort::bind(const KernelLink& link) {
         } catch (const Error& error) {
             // The kernel frees the queue of a process that died only a little later.
             if (error.fault() != Fault::conflict || monotonic_now() > deadline) throw;
-            std::this_thread::sleep_for(std::chrono::milliseconds(2));
+            std::this_thread::sleep_for(std::chrono::milliseconds(1));
         }
     }
 }

@@ -9,8 +9,9 @@ namespace iops {
 
 class XdpPort final : public Port {
 public:
-    /// Throws Error.
+    /// Does all that is slow, and leaves the interface alone. Both throw Error.
     XdpPort(const Config& config, PortId id, const KernelLink& link, InterfaceOutlet& outlet);
+    void take(const KernelLink& link);
 
     [[nodiscard]] unsigned receive_queues() const override { return static_cast<unsigned>(sockets_.size()); }
     [[nodiscard]] bool needs_turns(unsigned queue) const override { return sockets_[queue]->is_held_up() && is_up(); }
@@ -28,7 +29,6 @@ public:
 private:
     unsigned read(unsigned queue, std::span<rte_mbuf*> frames) override { return sockets_[queue]->receive(frames); }
     unsigned write(unsigned queue, std::span<rte_mbuf*> frames) override { return sockets_[queue]->transmit(frames); }
-    void bind(const KernelLink& link);
 
     XdpProgram program_;
     std::optional<XdpMemory> memory_;

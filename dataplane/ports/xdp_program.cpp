@@ -13,7 +13,7 @@
 namespace iops {
 namespace {
 
-Fd attach(int program, int interface, unsigned mode) {
+Fd link_program(int program, int interface, unsigned mode) {
     bpf_link_create_opts options;
     std::memset(&options, 0, sizeof options);  // libbpf refuses padding that is not zero
     options.sz = sizeof options;
@@ -23,15 +23,15 @@ Fd attach(int program, int interface, unsigned mode) {
 
 }  // namespace
 
-XdpProgram::XdpProgram(const KernelLink& link, const std::vector<Prefix>& pools, bool takes_groups, uint16_t vlan)
-    : object_(bpf_image::xdp()), settings_{takes_groups ? 1U : 0U, vlan, {}} {
-    for (const Prefix& pool : pools) object_.mark(pool, IOPS_POOL);
-    follow(link.mac, link.mac, {});
+XdpProgram::XdpProgram(bool takes_groups, uint16_t vlan)
+    : object_(bpf_image::xdp()), settings_{takes_groups ? 1U : 0U, vlan, {}} {}
+
+void XdpProgram::attach(const KernelLink& link) {
     const int program = object_.program_fd("iops_take");
-    attachment_ = attach(program, link.index, XDP_FLAGS_DRV_MODE);
+    attachment_ = link_program(program, link.index, XDP_FLAGS_DRV_MODE);
     if (!attachment_ && errno != EBUSY && errno != EEXIST) {
         why_generic_ = errno_text();
-        attachment_ = attach(program, link.index, XDP_FLAGS_SKB_MODE);
+        attachment_ = link_program(program, link.index, XDP_FLAGS_SKB_MODE);
     }
     if (!attachment_ && (errno == EBUSY || errno == EEXIST)) {
         throw Error(Fault::conflict,
@@ -39,7 +39,7 @@ XdpProgram::XdpProgram(const KernelLink& link, const std::vector<Prefix>& pools,
                     link.name);
     }
     if (!attachment_) throw system_failure("cannot attach the XDP program to {}", link.name);
-    if (!takes_groups) return;
+    if (settings_.takes_groups == 0) return;
 
     // A NIC may have room for fewer MACs than there are groups, so it must pass all multicast. The request lasts as
     // long as the socket.
@@ -50,13 +50,20 @@ XdpProgram::XdpProgram(const KernelLink& link, const std::vector<Prefix>& pools,
     }
 }
 
-void XdpProgram::follow(const Mac& mac, const Mac& vlan_mac, const std::vector<Prefix>& own_addresses) {
+void XdpProgram::follow(const Mac& mac, const Mac& vlan_mac, const std::vector<Prefix>& pools,
+                        const std::vector<Prefix>& own_addresses) {
     std::memcpy(settings_.macs[0], mac.bytes.data(), mac.bytes.size());
     std::memcpy(settings_.macs[1], vlan_mac.bytes.data(), mac.bytes.size());
     object_.set(settings_);
-    if (own_addresses == own_addresses_) return;
-    for (const Prefix& old : std::exchange(own_addresses_, own_addresses)) object_.unmark(old);
-    for (const Prefix& own : own_addresses) object_.mark(own, IOPS_HOST);
+    std::map<Prefix, iops_place> places;
+    for (const Prefix& pool : pools) places[pool] = IOPS_POOL;
+    for (const Prefix& own : own_addresses) places[own] = IOPS_HOST;
+    if (places == places_) return;
+    // The new ones first, so that an address in both an old pool and a new one is never in neither.
+    for (const auto& [prefix, place] : places) object_.mark(prefix, place);
+    for (const auto& [prefix, place] : std::exchange(places_, places)) {
+        if (!places.contains(prefix)) object_.unmark(prefix);
+    }
 }
 
 Protection XdpProgram::protect(const Raised& raised) {

@@ -10,11 +10,14 @@ namespace iops {
 class XdpProgram {
 public:
     /// With no pools and `takes_groups` off, it leaves every frame to the kernel.
-    XdpProgram(const KernelLink& link, const std::vector<Prefix>& pools, bool takes_groups, uint16_t vlan);
+    XdpProgram(bool takes_groups, uint16_t vlan);
 
+    /// Throws Error.
+    void attach(const KernelLink& link);
     void add_socket(unsigned queue, int socket) const;
     /// Frames to these two MACs are ours. Packets to these addresses stay with the kernel, though they lie in a pool.
-    void follow(const Mac& mac, const Mac& vlan_mac, const std::vector<Prefix>& own_addresses);
+    void follow(const Mac& mac, const Mac& vlan_mac, const std::vector<Prefix>& pools,
+                const std::vector<Prefix>& own_addresses);
     /// Keeps room in the rings for packets from and to these.
     Protection protect(const Raised& raised);
     [[nodiscard]] iops_ring_state& ring(unsigned queue) const {
@@ -30,7 +33,7 @@ private:
     iops_xdp_settings settings_{};
     Raised raised_;
     std::string why_generic_;
-    std::vector<Prefix> own_addresses_;
+    std::map<Prefix, iops_place> places_;
     Fd attachment_;
     Fd all_multicast_;
 };

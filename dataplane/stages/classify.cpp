@@ -142,8 +142,11 @@ void Classifier::admit_group(rte_mbuf* packet, table::UserValue sender, const ta
     if (!has_unicast && group->bearer_count == 0) return drop(packet, Drop::no_receivers);
 
     if (burst.weight != 0) {
-        accounting.of_user(sender.tag()).in += burst.weight;
-        accounting.of_group(group->tag).in += burst.weight;
+        EntryCounters::Entry& talker = accounting.of_user(sender.tag());
+        count_in(talker);
+        talker.talked_in.set(group->tag.bits());
+        talker.talked.set(EntryCounters::coarse(turn.now));
+        count_in(accounting.of_group(group->tag));
     }
     // Copies that share a port share their fate, so those for bearers go ahead only on a port of their own.
     const bool went_straight = group->bearer_count != 0 && (!has_unicast || turn.snapshot.bearer_port != PortId::sgi) &&

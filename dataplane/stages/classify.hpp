@@ -22,11 +22,15 @@ struct Classifier {
     [[gnu::noinline]] void admit_group(rte_mbuf* packet, table::UserValue sender, const table::Group* group) const;
 
     void count_private(table::UserValue sender, table::UserValue receiver) const {
-        if (sender) accounting.of_user(sender.tag()).in += burst.weight;
+        if (sender) count_in(accounting.of_user(sender.tag()));
         if (receiver) accounting.of_user(receiver.tag()).out += burst.weight;
     }
 
 private:
+    void count_in(EntryCounters::Entry& entry) const {
+        entry.in += burst.weight;
+        entry.heard.set(EntryCounters::coarse(turn.now));
+    }
     void drop(rte_mbuf* packet, Drop why) const { accounting.drop(turn, packet, why); }
     void queue_group(Job& job, table::Tag sender, const table::Group& group, bool has_unicast) const;
     bool go_straight(rte_mbuf* packet, const table::Group& group) const;

@@ -14,15 +14,17 @@
 namespace iops {
 
 /// Written by one thread and read by any, so it needs no locked instruction and no ordering.
-class Counter {
+template <class T>
+class Relaxed {
 public:
-    void operator+=(uint64_t amount) { set(get() + amount); }
-    void set(uint64_t value) { value_.store(value, std::memory_order_relaxed); }
-    [[nodiscard]] uint64_t get() const { return value_.load(std::memory_order_relaxed); }
+    void operator+=(T amount) { set(get() + amount); }
+    void set(T value) { value_.store(value, std::memory_order_relaxed); }
+    [[nodiscard]] T get() const { return value_.load(std::memory_order_relaxed); }
 
 private:
-    std::atomic<uint64_t> value_ = 0;
+    std::atomic<T> value_ = 0;
 };
+using Counter = Relaxed<uint64_t>;
 
 enum class Stage : uint8_t { receive, parse, classify, replicate, transmit };
 inline constexpr std::array<std::string_view, 5> stage_names{"receive", "parse", "classify", "replicate", "transmit"};
@@ -50,6 +52,7 @@ struct alignas(table::line_bytes) Counters {
     Counter maps;
     Counter unmaps;
     Counter icmp_errors;
+    Counter held;  ///< by a standby; they count as queued
     std::array<Counter, drop_info.size()> drops;
     std::array<ClassCounters, priority_count> classes;
     std::array<PortCounters, port_count> ports;
@@ -58,11 +61,21 @@ struct alignas(table::line_bytes) Counters {
     [[nodiscard]] uint64_t frames_sent() const { return ports[0].sent.get() + ports[1].sent.get(); }
 };
 
-/// Two counters for each user address or each group, found by its tag.
+/// What is counted for each user address or each group, found by its tag.
 class EntryCounters {
 public:
-    struct Entry {
-        Counter owner;
+    /// A worker's time in steps of 67 ms, which fit 32 bits for nine years. 0 is never.
+    static uint32_t coarse(Nanos time) { return static_cast<uint32_t>(time >> 26U); }
+    static Nanos age_of(uint32_t then, Nanos now) {
+        return Nanos{std::max(static_cast<int32_t>(coarse(now) - then), 0)} << 26U;
+    }
+
+    /// All in one cache line, so the times cost no miss of their own.
+    struct alignas(32) Entry {
+        Relaxed<uint32_t> owner;
+        Relaxed<uint32_t> heard;      ///< when `in` last grew
+        Relaxed<uint32_t> talked_in;  ///< for a user: the tag of the group that it last sent to, and when
+        Relaxed<uint32_t> talked;
         Counter in;   ///< packets from the user, or to the group
         Counter out;  ///< private packets to the user, or copies made for the group
     };
@@ -75,6 +88,8 @@ public:
         if (entry.owner.get() != tag.bits()) [[unlikely]] {
             entry.in.set(0);
             entry.out.set(0);
+            entry.heard.set(0);
+            entry.talked.set(0);
             entry.owner.set(tag.bits());
         }
         return entry;

@@ -82,6 +82,7 @@ struct Snapshot {
     std::shared_ptr<std::array<Shaper, max_lanes>> shapers = std::make_shared<std::array<Shaper, max_lanes>>();
     std::vector<std::shared_ptr<TableView>> tables;  ///< one for each worker
     std::shared_ptr<Capture> capture;
+    bool standing_by = false;
 
     [[nodiscard]] const PortState& port(PortId id) const { return ports[index(id)]; }
     [[nodiscard]] const PortState& sgi() const { return port(PortId::sgi); }

@@ -4,27 +4,21 @@
 
 #include <sstream>
 
-#include "control/api/api.hpp"
-#include "control/peers/peers.hpp"
+#include "control/controller.hpp"
 #include "tests/support/scratch.hpp"
 
 namespace iops::test {
 namespace {
 
 struct Daemon {
-    Daemon() { registry_thread.start(); }
-
     Scratch scratch;
-    Config config = parse_config(
-        fmt::format("run_dir = '{0}'\nstate_dir = '{0}'\ndataplane.max_users = 8", scratch.path()), "fuzz.toml");
+    Launch launch{.config = parse_config(
+                      fmt::format("run_dir = '{0}'\nstate_dir = '{0}'\ndataplane.max_users = 8\nmetrics.listen = 'off'",
+                                  scratch.path()),
+                      scratch.path() + "/fuzz.toml")};
     EventLoop loop;
-    DataplaneLink dataplane{config.dataplane_socket()};
-    RegistryThread registry_thread{config, dataplane};
-    Events events{loop, registry_thread, dataplane};
-    Peers peers{config, registry_thread, dataplane};
-    Health health{config, registry_thread};
-    Api api{config, registry_thread, dataplane, events, peers, health};
-    rpc::Dispatch dispatch = [this](rpc::Call call) { return api.dispatch(std::move(call)); };
+    Controller controller{launch, loop};
+    rpc::Dispatch dispatch = [this](rpc::Call call) { return controller.dispatch(std::move(call)); };
 };
 
 std::string converse(Daemon& daemon, std::string_view request) {

@@ -11,7 +11,7 @@ namespace {
 constexpr size_t commands_per_call = 4000;
 constexpr size_t bytes_per_call = 1 << 20;
 constexpr size_t longest_line = 128 << 10;
-constexpr size_t largest_wide_file = size_t{1} << 30U;
+constexpr size_t largest_wide_file = size_t{256} << 20U;
 
 /// Lines as they come, so that a pipe's commands take effect without waiting for its end.
 class LineReader {
@@ -64,7 +64,16 @@ private:
         read_block();
         if (number_ != 1 || text_.substr(0, 8).find('\0') == std::string::npos) return;
         // UTF-16, as PowerShell writes it.
-        while (!ended_ && text_.size() <= largest_wide_file) read_block();
+        const size_t width = wide_letter_bytes(text_);
+        if (width == 1) return;
+        require_size(file_, name_, largest_wide_file);
+        for (size_t line_start = 0; !ended_ && text_.size() <= largest_wide_file;) {
+            const size_t last_end = text_.substr(line_start).find_last_of("\r\n");
+            if (last_end != std::string::npos) line_start += last_end;
+            if (text_.size() - line_start > width * longest_line)
+                throw Error(Fault::limit, "a line is over {} bytes", longest_line);
+            read_block();
+        }
         if (!ended_) throw Error(Fault::limit, "a UTF-16 file may have {} bytes at most", largest_wide_file);
         text_ = decode_text(std::move(text_));
     }
@@ -89,7 +98,8 @@ class Sender {
 public:
     Sender(Shell& shell, std::string file) : shell_(shell), file_(std::move(file)) {}
 
-    void add(size_t line, const Invocation& invocation) {
+    void add(size_t line, Invocation invocation) {
+        if (invocation.command->gives_notice()) invocation.params["notice"] = true;
         commands_ += commands_.empty() ? R"({"commands":[{"method":")" : R"(,{"method":")";
         commands_ += invocation.command->method() + R"(","params":)" + to_line(invocation.params) + "}";
         lines_.push_back(line);
@@ -113,6 +123,13 @@ private:
         if (lines.empty()) return;
         const Json result = warn_if_unstored(shell_.client().receive());
         applied_ += result["applied"].get<size_t>();
+        for (const Json& each : result.value("notices", Json::array())) {
+            constexpr size_t most_notices = 20;
+            if (++notices_ > most_notices) break;
+            fmt::print(stderr, "iopsctl: {}:{}: {}{}\n", file_, lines.at(each["position"]),
+                       printable(each.value("notice", "")),
+                       notices_ == most_notices ? " (any more like this are not shown)" : "");
+        }
         if (result.contains("error"))
             throw LineError(file_, lines.at(result["applied"]), result["error"]["message"].get<std::string>());
     }
@@ -123,6 +140,7 @@ private:
     std::vector<size_t> lines_;
     std::vector<size_t> lines_in_flight_;
     size_t applied_ = 0;
+    size_t notices_ = 0;
 };
 
 }  // namespace
@@ -145,7 +163,7 @@ int run_batch(Shell& shell, const Command& command, Json params) {
             if (asks && params["file"] == "-")
                 throw Error("standard input holds the batch; use `account import`, or --ha1");
             if (invocation.command != nullptr && !invocation.command->run && !asks) {
-                sender.add(reader.number(), invocation);
+                sender.add(reader.number(), std::move(invocation));
                 continue;
             }
             sender.finish();

@@ -1,19 +1,104 @@
 // `iopsctl trace` and `iopsctl capture`: two views of the frames that the data plane copies out.
 #include <netinet/in.h>
 
+#include <set>
+
 #include "common/address.hpp"
+#include "common/rpc/message.hpp"
 #include "common/text.hpp"
+#include "tools/iopsctl/sheet.hpp"
 #include "tools/iopsctl/views.hpp"
 #include "tools/iopsctl/watch.hpp"
 
 namespace iops::ctl {
 namespace {
 
+/// Puts addresses in place of the users and groups that a filter names.
+std::string filter_from(Shell& shell, const std::vector<std::string>& given) {
+    static const std::set<std::string> keywords{"and",   "or",        "not", "src",   "dst",  "host",      "net",
+                                                "port",  "portrange", "udp", "tcp",   "ip",   "ip6",       "icmp",
+                                                "icmp6", "igmp",      "arp", "ether", "vlan", "multicast", "broadcast",
+                                                "less",  "greater",   "len", "proto"};
+    std::vector<std::string> words;
+    for (const std::string& argument : given) {
+        // An ID may hold a space, and a whole filter may come as one argument.
+        const bool is_name =
+            argument.find(' ') != std::string::npos && rpc::attempt([&] {
+                                                           return shell.call("resolve", {{"name", argument}});
+                                                       }).index() == 0;
+        for (const std::string& word : is_name ? std::vector{argument} : split_cell(argument, " "))
+            words.push_back(word);
+    }
+    std::vector<std::string> filter;
+    for (const std::string& word : words) {
+        const auto follows = [&](std::initializer_list<std::string_view> any) {
+            return !filter.empty() && std::ranges::count(any, filter.back()) != 0;
+        };
+        const bool is_number = word.find_first_not_of("0123456789abcdefABCDEF.:/") == std::string::npos &&
+                               word.find_first_of("0123456789:") != std::string::npos;
+        const bool may_be_name = !is_number && !keywords.contains(word) &&
+                                 (filter.empty() || follows({"host", "src", "dst", "and", "or", "not", "("}));
+        const rpc::Outcome found = may_be_name ? rpc::attempt([&] {
+            return shell.call("resolve", {{"name", word}});
+        })
+                                               : Json();
+        const auto* error = std::get_if<Error>(&found);
+        // Otherwise libpcap would ask DNS, which an isolated site does not have.
+        if (error != nullptr &&
+            (error->fault() != Fault::not_found || follows({"host"}) || word.find('@') != std::string::npos))
+            throw *error;
+        if (error != nullptr || !may_be_name) {
+            filter.push_back(word);
+            continue;
+        }
+        if (follows({"host"})) filter.pop_back();
+        const std::string direction = follows({"src", "dst"}) ? filter.back() + " " : "";
+        if (!direction.empty()) filter.pop_back();
+        std::vector<std::string> parts;
+        for (const Json& prefix : std::get<Json>(found)["prefixes"])
+            parts.push_back(direction + "net " + prefix.get<std::string>());
+        filter.push_back("(" + join(parts, " or ") + ")");
+    }
+    return join(filter, " ");
+}
+
+/// The frame's source and destination, if it is IP.
+std::optional<std::pair<Ip, Ip>> ends_of(std::span<const uint8_t> frame) {
+    const bool v4 = frame.size() >= 34 && frame[12] == 0x08 && frame[13] == 0x00;
+    if (!v4 && (frame.size() < 54 || frame[12] != 0x86 || frame[13] != 0xdd)) return std::nullopt;
+    const size_t width = v4 ? 4 : 16;
+    return std::pair(Ip::from_bytes(frame.subspan(v4 ? 26 : 22, width)).value_or(Ip{}),
+                     Ip::from_bytes(frame.subspan(v4 ? 30 : 38, width)).value_or(Ip{}));
+}
+
+/// Gives each record `source_id` and `destination_id`.
+void add_ids(Shell& shell, Json& records) {
+    std::set<std::string> addresses;
+    for (Json& record : records) {
+        const auto ends = ends_of(from_hex(record["frame"].get<std::string>()));
+        record["source_id"] = ends ? *addresses.insert(ends->first.text()).first : "";
+        record["destination_id"] = ends ? *addresses.insert(ends->second.text()).first : "";
+    }
+    const Json names = addresses.empty() ? Json::object() : shell.call("names", {{"addresses", addresses}});
+    for (Json& record : records) {
+        for (const char* end : {"source_id", "destination_id"})
+            record[end] = names.value(record[end].get<std::string>(), Json());
+    }
+}
+
+/// Like "sip:alice@iops.example > ?", or nothing.
+std::string parties_of(const Json& record) {
+    const auto id = [&](const char* end) { return record[end].is_null() ? "?" : cell(record[end]); };
+    return record["source_id"].is_null() && record["destination_id"].is_null()
+               ? ""
+               : id("source_id") + " > " + id("destination_id");
+}
+
 /// Runs a capture and hands each record to `use`. `started` runs once the filter has been accepted.
 size_t follow(Shell& shell, Json params, const std::function<void()>& started,
               const std::function<void(const Json&)>& use) {
     Watch watch(params);
-    params["filter"] = join(params.value("filter", std::vector<std::string>{}), " ");
+    params["filter"] = filter_from(shell, params.value("filter", std::vector<std::string>{}));
     const Json handle = shell.call("capture.start", params);
     size_t count = 0;
     uint64_t missed = 0;
@@ -21,7 +106,8 @@ size_t follow(Shell& shell, Json params, const std::function<void()>& started,
         started();
         for (bool last = false; !last;) {
             last = !watch.goes_on();
-            const Json part = shell.call("capture.read", handle);
+            Json part = shell.call("capture.read", handle);
+            add_ids(shell, part["records"]);
             missed = part["missed"];
             for (const Json& record : part["records"]) {
                 if (!watch.take()) break;
@@ -44,12 +130,10 @@ std::string summarise(std::span<const uint8_t> frame) {
     const auto number = [&](size_t at) {
         return at + 2 <= frame.size() ? unsigned{frame[at]} << 8U | frame[at + 1] : 0;
     };
-    const bool v4 = number(12) == 0x0800;
-    if ((!v4 && number(12) != 0x86dd) || frame.size() < (v4 ? 34U : 54U))
-        return fmt::format("ethertype {:#06x}", number(12));
-    const size_t width = v4 ? 4 : 16;
-    const Ip source = Ip::from_bytes(frame.subspan(v4 ? 26 : 22, width)).value_or(Ip{});
-    const Ip destination = Ip::from_bytes(frame.subspan(v4 ? 30 : 38, width)).value_or(Ip{});
+    const auto ends = ends_of(frame);
+    if (!ends) return fmt::format("ethertype {:#06x}", number(12));
+    const auto& [source, destination] = *ends;
+    const bool v4 = source.is_v4();
     const unsigned protocol = frame[v4 ? 23 : 20];
     const size_t transport = 14 + (v4 ? (frame[14] & 0xfU) * 4 : 40);
     const std::string tail =
@@ -82,7 +166,7 @@ public:
                            raw(record["length"].get<uint32_t>()) + padded({frame.begin(), frame.end()}) +
                            option(2, raw(direction)) +
                            (record["drop"].is_null() ? "" : option(1, "dropped: " + cell(record["drop"]))) +
-                           option(0, ""));
+                           (parties_of(record).empty() ? "" : option(1, parties_of(record))) + option(0, ""));
     }
 
 private:
@@ -111,9 +195,10 @@ int run_trace(Shell& shell, const Command& /*command*/, Json params) {
     const auto started = [] { fmt::print(stderr, "tracing; Ctrl-C ends it\n"); };
     follow(shell, std::move(params), started, [&](const Json& record) {
         if (shell.json) return fmt::print("{}\n", to_line(record));
-        fmt::print("{}  {:<4}  {:<8}  {}, {} bytes{}\n", time_of_day(record["time_ns"]), cell(record["port"]),
+        fmt::print("{}  {:<4}  {:<8}  {}, {} bytes{}{}\n", time_of_day(record["time_ns"]), cell(record["port"]),
                    cell(record["event"]), summarise(from_hex(record["frame"].get<std::string>())),
-                   cell(record["length"]), record["drop"].is_null() ? "" : ": " + cell(record["drop"]));
+                   cell(record["length"]), parties_of(record).empty() ? "" : ", " + parties_of(record),
+                   record["drop"].is_null() ? "" : ": " + cell(record["drop"]));
     });
     return 0;
 }

@@ -41,7 +41,7 @@ struct Argument {
     std::string value_name{};
     std::string help{};
     std::vector<std::string> choices{};
-    std::string completes{};  ///< the method that lists what can go here
+    std::string completes{};  ///< the methods that list what can go here, or "interfaces"
 
     [[nodiscard]] bool is_option() const { return name.starts_with("-"); }
 };
@@ -59,6 +59,8 @@ struct Command {
     Run run{};
 
     [[nodiscard]] std::string method() const;
+    /// Whether its method can say what it has replaced.
+    [[nodiscard]] bool gives_notice() const { return words == "user add" || words == "account add"; }
     [[nodiscard]] std::string usage() const;
 };
 
@@ -102,6 +104,7 @@ int run_batch(Shell& shell, const Command& command, Json params);
 int run_export(Shell& shell, const Command& command, Json params);
 int run_import(Shell& shell, const Command& command, Json params);
 int run_top(Shell& shell, const Command& command, Json params);
+int run_log(Shell& shell, const Command& command, Json params);
 int run_events(Shell& shell, const Command& command, Json params);
 int run_trace(Shell& shell, const Command& command, Json params);
 int run_capture(Shell& shell, const Command& command, Json params);
@@ -111,6 +114,8 @@ int run_detach(Shell& shell, const Command& command, Json params);
 int run_prompt(Shell& shell);
 /// What can follow `words`, whose last is the one being typed.
 std::vector<std::string> completions(Shell& shell, std::vector<std::string> words);
+/// Whether that word is the name of a file.
+bool completes_files(Shell& shell, std::vector<std::string> words);
 std::string manual_page();
 
 }  // namespace iops::ctl

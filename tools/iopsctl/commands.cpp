@@ -53,20 +53,41 @@ void add_list_show_remove(std::vector<Command>& all, const std::string& kind, co
 }
 
 void add_users(std::vector<Command>& all) {
-    const Argument id = word("ID", "id", "The user's MC service ID", "user.list");
+    const Argument id =
+        word("ID", "id", "The user's MC service ID, its address, or a short name like alice", "user.list");
+    const Argument group = word("GROUP", "group", "The group's ID, its address, or a short name", "group.list");
+    const Argument away = flag("--away", "away", "Take ID as it is, even if that user is not discovered now");
     all.push_back(
         {"user add",
          "Add a discovered user, or replace the one with that ID",
-         {id, required(option("--address", "IP", "addresses", "An address in a UE pool", Kind::many)),
+         {word("ID", "id", "The user's MC service ID", "user.list"),
+          required(option("--address", "IP", "addresses", "An address in a UE pool", Kind::many)),
           listed_by(option("--group", "ID", "groups", "A group that the user is in", Kind::many), "group.list"),
           flag("--priority", "priority", "Start in emergency"),
           option("--expires", "SECONDS", "expires", "Remove the user unless added again by then")},
          "user add sip:alice@iops.example --address 10.45.0.2 --group sip:fire@iops.example"});
-    all.push_back({"user priority",
-                   "Put a user in priority state, or end it",
-                   {id, one_of(word("CLASS", "priority", "The class of the user's calls"),
-                               {"emergency", "imminent-peril", "normal"})},
-                   "user priority sip:alice@iops.example emergency"});
+    all.push_back(
+        {"user priority",
+         "Put a user in priority state until you end it, whatever its handset says",
+         {id,
+          one_of(word("CLASS", "priority", "The class of the user's calls"), {"emergency", "imminent-peril", "normal"}),
+          away},
+         "user priority alice emergency"});
+    all.push_back(
+        {"user join", "Put a user in a group, whatever its handset says", {id, group, away}, "user join alice fire"});
+    all.push_back({"user leave",
+                   "Take a user out of a group, whatever its handset says",
+                   {id, group, away},
+                   "user leave alice fire"});
+    all.push_back({"user overrides",
+                   "List the priorities and memberships that an operator has set",
+                   {},
+                   "user overrides",
+                   listing({{"ID", "id"},
+                            {"PRIORITY", "priority"},
+                            {"JOINED", "joined"},
+                            {"LEFT", "left"},
+                            {"DISCOVERED", "discovered"}})});
     all.push_back(
         {"user listening",
          "Say whether a user receives a bearer",
@@ -81,8 +102,12 @@ void add_users(std::vector<Command>& all) {
                    "user import roster.csv",
                    run_import});
     add_list_show_remove(all, "user", "sip:alice@iops.example",
-                         {{"ID", "id"}, {"ADDRESSES", "addresses"}, {"PRIORITY", "priority"}, {"GROUPS", "groups"}},
-                         "Remove a user");
+                         {{"ID", "id"},
+                          {"ADDRESSES", "addresses"},
+                          {"PRIORITY", "priority"},
+                          {"GROUPS", "groups"},
+                          {"LAST HEARD", "last_heard"}},
+                         "Remove a user, with its overrides");
 }
 
 void add_groups(std::vector<Command>& all) {
@@ -167,8 +192,15 @@ void add_accounts(std::vector<Command>& all) {
                           {"MCPTT IDS", "mcptt_ids"},
                           {"MCDATA IDS", "mcdata_ids"},
                           {"PRIORITY", "allow_priority"},
-                          {"GROUPS", "groups"}},
+                          {"GROUPS", "groups"},
+                          {"BARRED", "barred"}},
                          "Remove an account, and end its users' discovery");
+    const Argument account = word("NAME", "id", "The account, or one of its users", "account.list");
+    all.push_back({"account bar",
+                   "End an account's discovery at once, and refuse it from now on",
+                   {account},
+                   "account bar alice"});
+    all.push_back({"account unbar", "Let a barred account in again", {account}, "account unbar alice"});
 }
 
 void add_tuning(std::vector<Command>& all) {
@@ -180,15 +212,33 @@ void add_tuning(std::vector<Command>& all) {
                    {key, word("VALUE", "value", "Its new value")},
                    "set sgi.rate 50mbit"});
     all.push_back({"unset", "Go back to the configuration file's value", {key}, "unset sgi.rate"});
+    all.push_back({"reload",
+                   "Check the configuration file, apply it, and list what needs a restart",
+                   {},
+                   "reload",
+                   showing(print_reload)});
+    all.push_back(
+        {"role",
+         "Show whether this box is the active one or the standby, or make it so",
+         {one_of(required(word("ROLE", "role", "What keepalived has decided"), false), {"active", "standby"})},
+         "role",
+         showing([](const Json& result) { fmt::print("{}\n", cell(result["role"])); })});
 }
 
 void add_watching(std::vector<Command>& all) {
     const Argument count = option("--count", "N", "count", "Stop after this many");
     const Argument seconds = option("--seconds", "N", "seconds", "Stop after this long");
     const Argument drops = flag("--drops", "drops", "Only dropped packets");
-    const Argument filter{
-        .name = "FILTER", .param = "filter", .kind = Kind::many, .help = "A filter in tcpdump's language"};
-    all.push_back({"stats", "Show the counters", {}, "--json stats", showing(print_stats)});
+    const Argument filter{.name = "FILTER",
+                          .param = "filter",
+                          .kind = Kind::many,
+                          .help = "A filter in tcpdump's language, in which a host may be a user or a group",
+                          .completes = "user.list group.list"};
+    all.push_back({"stats",
+                   "Show the counters",
+                   {flag("--reset", "reset", "Then start them from zero; the metrics go on")},
+                   "--json stats",
+                   run_stats});
     all.push_back({"top",
                    "Watch rates, drops, queues, the busiest groups and who has priority",
                    {option("--interval", "SECONDS", "interval", "Time between views (default: 1)"), count},
@@ -196,14 +246,15 @@ void add_watching(std::vector<Command>& all) {
                    run_top});
     all.push_back({"explain",
                    "Say what would happen to a UDP packet, and why",
-                   {word("SRC", "source", "Its source address"), word("DST", "destination", "Its destination address"),
+                   {word("SRC", "source", "Its sender: an address or a user", "user.list"),
+                    word("DST", "destination", "An address, a user or a group", "user.list group.list"),
                     option("--ttl", "N", "ttl", "Its TTL (default: 64)")},
-                   "explain 10.45.0.2 239.1.0.1",
+                   "explain alice fire",
                    showing(print_explanation)});
     all.push_back({"trace",
                    "Print a line for each packet received, sent or dropped",
                    {count, seconds, drops, filter},
-                   "trace --drops host 10.45.0.2",
+                   "trace --drops host alice",
                    run_trace});
     all.push_back({"capture",
                    "Save packets to pcapng, dropped ones with their reason",
@@ -216,15 +267,27 @@ void add_watching(std::vector<Command>& all) {
                    {count, seconds},
                    "--json events",
                    run_events});
+    all.push_back({"log",
+                   "Read the incident log: what happened, when, and who did it",
+                   {option("--since", "TIME", "since", "Like 15m, 2h, 14:30, or 2026-12-21T14:30 in local time"),
+                    listed_by(option("--user", "ID", "user", "Only what concerns this user"), "user.list"),
+                    flag("--csv", "csv", "For a spreadsheet")},
+                   "log --since 15m --user alice",
+                   run_log});
 }
 
 void add_host(std::vector<Command>& all) {
     const Argument config =
         option("--config", "FILE", "config", "The configuration (default: the running one, or /etc/iops/iops.toml)");
-    const Argument tun = word("TUN", "tun", "The core's SGi interface, like ogstun");
-    const Argument tuns{
-        .name = "TUN", .param = "tuns", .kind = Kind::many, .required = true, .help = tun.help + "; one for each APN"};
-    const Argument via = option("--via", "INTERFACE", "via", "The link to a forwarder on the next host");
+    const Argument tun = word("TUN", "tun", "The core's SGi interface, like ogstun", "interfaces");
+    const Argument tuns{.name = "TUN",
+                        .param = "tuns",
+                        .kind = Kind::many,
+                        .required = true,
+                        .help = tun.help + "; one for each APN",
+                        .completes = tun.completes};
+    const Argument via =
+        listed_by(option("--via", "INTERFACE", "via", "The link to a forwarder on the next host"), "interfaces");
     all.push_back({"doctor",
                    "Check the configuration and the host, and say how to mend each finding",
                    {config},
@@ -250,7 +313,11 @@ void add_host(std::vector<Command>& all) {
 
 std::vector<Command> list_commands() {
     std::vector<Command> all{
-        {"status", "Say whether both daemons are up and forwarding; exit 0 only if so", {}, "status", run_status}};
+        {"status",
+         "Say whether both daemons are up and forwarding; exit 0 only if so, or on a standby that follows",
+         {flag("--fit", "fit", "For keepalived: exit 0 if this box could carry the calls, whatever its role")},
+         "status",
+         run_status}};
     add_users(all);
     add_groups(all);
     add_bearers(all);

@@ -1,4 +1,6 @@
 // Completion, for the prompt and for bash.
+#include <net/if.h>
+
 #include <set>
 
 #include "common/config/tuning.hpp"
@@ -7,10 +9,19 @@
 namespace iops::ctl {
 namespace {
 
+/// Stands for the names of files, which the shell knows better. No other word has a control character.
+constexpr std::string_view any_file = "\t";
+
 void add_values(Shell& shell, const Argument& argument, const std::string& typed, std::set<std::string>& found) {
     found.insert(argument.choices.begin(), argument.choices.end());
     if (argument.completes == "get") {
         for (const Setting& setting : settings()) found.insert(setting.key);
+    } else if (argument.completes == "interfaces") {
+        const Handle<struct if_nameindex, if_freenameindex> all(if_nameindex());
+        for (const auto* each = all.get(); each != nullptr && each->if_name != nullptr; each++)
+            found.insert(each->if_name);
+    } else if (argument.name == "FILE" || argument.value_name == "FILE") {
+        found.insert(typed + std::string(any_file));
     } else if (!argument.completes.empty()) {
         try {
             // Lists are sorted, so start just before what has been typed.
@@ -20,8 +31,10 @@ void add_values(Shell& shell, const Argument& argument, const std::string& typed
                 before =
                     before.substr(0, before.size() - 1) + static_cast<char>(before.back() - 1) + "\xf4\x8f\xbf\xbf";
             rpc::Client client(shell.socket_path, "iops-control", second);
-            for (const Json& record : client.call(argument.completes, {{"after", before}, {"limit", 200}}))
-                found.insert(record["id"].get<std::string>());
+            for (const std::string& method : split_words(argument.completes)) {
+                for (const Json& record : client.call(method, {{"after", before}, {"limit", 200}}))
+                    found.insert(record["id"].get<std::string>());
+            }
         } catch (const Error&) {
             return;  // with no daemon there are no names to offer
         }
@@ -49,14 +62,12 @@ void add_arguments(Shell& shell, const Command& command, std::span<const std::st
     }
 }
 
-}  // namespace
-
-std::vector<std::string> completions(Shell& shell, std::vector<std::string> words) {
+std::set<std::string> candidates(Shell& shell, std::vector<std::string> words) {
     const std::string typed = words.empty() ? "" : words.back();
     if (!words.empty()) words.pop_back();
     while (!words.empty() && words.front().starts_with('-')) {
         const bool has_path = words.front() == "--socket" || words.front() == "-s";
-        if (has_path && words.size() == 1) return {};
+        if (has_path && words.size() == 1) return {std::string(any_file)};
         if (has_path) shell.socket_path = words[1];
         words.erase(words.begin(), words.begin() + (has_path ? 2 : 1));
     }
@@ -73,7 +84,23 @@ std::vector<std::string> completions(Shell& shell, std::vector<std::string> word
         }
     }
     std::erase_if(found, [&](const std::string& word) { return !word.starts_with(typed); });
+    return found;
+}
+
+bool is_any_file(const std::string& word) {
+    return word.ends_with(any_file);
+}
+
+}  // namespace
+
+std::vector<std::string> completions(Shell& shell, std::vector<std::string> words) {
+    std::set<std::string> found = candidates(shell, std::move(words));
+    std::erase_if(found, is_any_file);
     return {found.begin(), found.end()};
+}
+
+bool completes_files(Shell& shell, std::vector<std::string> words) {
+    return std::ranges::any_of(candidates(shell, std::move(words)), is_any_file);
 }
 
 }  // namespace iops::ctl

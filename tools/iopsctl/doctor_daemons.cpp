@@ -38,6 +38,9 @@ void Doctor::check_daemons() {
     if (!dataplane_runs()) std::erase_if(found, [](const Finding& each) { return each.check == "daemons"; });
     add(found);
     if (status_["forwarding"] == true) good("daemons", "both are up and forwarding");
+    if (const Json standby = status_.value("standby", Json());
+        !standby.is_null() && !standby["peer_role"].is_null() && standby["differences"].empty())
+        good("configuration", "it agrees with that of the box at " + standby["peer"].get<std::string>());
     for (const std::string daemon : {"iops-control", "iops-dataplane"}) {
         if (config_.path == default_config_path && unit_property(daemon, "Unit", "UnitFileState") == "disabled")
             advice("daemons", daemon + " will not start at boot", "systemctl enable " + daemon);
@@ -73,8 +76,8 @@ void Doctor::check_in_force() {
     for (const char* part : {"control", "dataplane"}) {
         if (status_[part].is_null() || status_[part].value("config_digest", config_.digest) == config_.digest) continue;
         problem("configuration",
-                fmt::format("{} has changed since iops-{} started, so the edit is not in force", config_.path, part),
-                "systemctl restart iops-control iops-dataplane");
+                fmt::format("{} has changed since iops-{} read it, so the edit is not in force", config_.path, part),
+                "iopsctl reload  # it lists what needs a restart");
     }
 }
 

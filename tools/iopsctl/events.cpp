@@ -15,6 +15,7 @@ std::string describe_event(Json& event) {
         return fmt::format("{} {}{}", cell(event["bearer"]), cell(event["state"]),
                            event["cause"].is_null() ? "" : ": " + cell(event["cause"]));
     }
+    if (kind == "role") return cell(event["role"]);
     if (kind == "dataplane") return state;
     if (kind == "lost") return cell(event["count"]) + " events, because they came too fast";
     return fmt::format("{} at {}", cell(event["user"]), cell(event["addresses"]));

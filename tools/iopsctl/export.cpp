@@ -55,18 +55,32 @@ void write_all(Shell& shell, FILE* out) {
     const auto drop_dynamic = [&](Json& bearers) {
         std::erase_if(bearers.get_ref<Json::array_t&>(), [&](const Json& id) { return !lasting.contains(id); });
     };
+    std::set<Json> groups;
     shell.for_each("group.list", [&](Json& group) {
+        groups.insert(group["id"]);
         drop_dynamic(group["bearers"]);
         write("group add", group);
     });
     shell.for_each("user.list", [&](Json& user) {
+        if (user.contains("added")) user = Json(user["added"]), user["priority"] = "normal";  // its order follows
         if (user.contains("discovery")) return;  // it will announce itself again
         const Json priority = std::exchange(user["priority"], user["priority"] == "emergency");
         write("user add", user);
         if (priority == "imminent-peril") write("user priority", {{"id", user["id"]}, {"priority", priority}});
-        drop_dynamic(user["listening"]);
+        if (user.contains("listening")) drop_dynamic(user["listening"]);
         for (const Json& bearer : user["listening"])
             write("user listening", {{"id", user["id"]}, {"bearer", bearer}, {"listening", "on"}});
+    });
+    shell.for_each("user.overrides", [&](const Json& order) {
+        const auto write_for = [&](std::string_view words, const char* key, const Json& value) {
+            write(words, {{"id", order["id"]}, {key, value}, {"away", true}});
+        };
+        if (order["priority"] != "normal") write_for("user priority", "priority", order["priority"]);
+        for (const auto& [list, words] : {std::pair("joined", "user join"), {"left", "user leave"}}) {
+            for (const Json& group : order[list]) {
+                if (groups.contains(group)) write_for(words, "group", group);
+            }
+        }
     });
 }
 

@@ -84,23 +84,24 @@ Json account_record(const std::vector<std::string>& cells, const GroupNames& kno
     const auto ids = [&](size_t column) { return split_cell(cells[column], ",;| \t\n"); };
     std::vector<std::string> groups;
     known.add_from(cells[5], groups, true);
-    return {{"id", cells[0]},
-            {"password", cells[1]},
-            {"service_ids", ids(2)},
-            {"mcptt_ids", ids(3)},
-            {"mcdata_ids", ids(4)},
-            {"groups", groups},
-            {"allow_priority", is_allowed(cells[6], false)},
-            {"deny_sharing", !is_allowed(cells[7], true)},
-            {"deny_service", !is_allowed(cells[8], true)},
-            {"softphone", is_allowed(cells[9], false)}};
+    Json record = {{"id", cells[0]},
+                   {"password", cells[1]},
+                   {"service_ids", ids(2)},
+                   {"mcptt_ids", ids(3)},
+                   {"mcdata_ids", ids(4)},
+                   {"groups", groups},
+                   {"allow_priority", is_allowed(cells[6], false)},
+                   {"deny_sharing", !is_allowed(cells[7], true)},
+                   {"softphone", is_allowed(cells[9], false)}};
+    if (!cells[8].empty()) record["deny_service"] = !is_allowed(cells[8], true);
+    return record;
 }
 
 Importer importer_for(const Command& command) {
     if (command.words.starts_with("account")) {
         return {"account",
                 {{{"name", "account", "id"}, true},
-                 {{"password"}, true},
+                 {{"password"}, true, true},
                  {{"service ids", "service id"}},
                  {{"mcptt ids", "mcptt id"}},
                  {{"mcdata ids", "mcdata id"}},
@@ -117,6 +118,23 @@ Importer importer_for(const Command& command) {
              {{"groups", "group"}},
              {{"priority"}}},
             user_record};
+}
+
+/// One handset may have several IDs, so this is no error. But it is more often a slip.
+void remark_on_shared_addresses(const std::vector<SheetRow>& rows,
+                                const std::function<void(const std::string&)>& remark) {
+    constexpr size_t most_remarks = 20;
+    std::unordered_map<Ip, size_t, IpHash> first_rows(rows.size());
+    size_t count = 0;
+    for (const SheetRow& row : rows) {
+        for (const std::string& text : split_cell(row.cells[1], ",;| \t\n")) {
+            const size_t first = first_rows.emplace(Ip::parse(text), row.number).first->second;
+            if (first != row.number && ++count <= most_remarks)
+                remark(fmt::format("rows {} and {} both have the address {}, so they count as one handset", first,
+                                   row.number, printable(text)));
+        }
+    }
+    if (count > most_remarks) remark(fmt::format("and {} more rows share an address", count - most_remarks));
 }
 
 size_t send_rows(Shell& shell, const Importer& importer, const std::vector<SheetRow>& rows) {
@@ -160,8 +178,10 @@ int run_import(Shell& shell, const Command& command, Json params) {
     std::string bytes = read_file(path, largest_sheet);
     size_t imported = 0;
     try {
-        imported = send_rows(shell, importer,
-                             read_sheet(std::move(bytes), params.value("encoding", ""), importer.columns, remark));
+        const std::vector<SheetRow> rows =
+            read_sheet(std::move(bytes), params.value("encoding", ""), importer.columns, remark);
+        imported = send_rows(shell, importer, rows);
+        if (importer.kind == "user") remark_on_shared_addresses(rows, remark);
     } catch (const Error& error) {
         shell.disconnect();  // which discards the rows sent so far
         if (error.fault() == Fault::unavailable) throw;

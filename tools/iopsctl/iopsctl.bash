@@ -13,6 +13,9 @@ _iopsctl() {
         [[ $typed == *@* && $COMP_WORDBREAKS == *@* ]] && kept=${typed%@*}
         COMPREPLY+=("$(printf '%q' "${word#"$kept"}")")
     done < <("${words[0]}" __complete "${words[@]:1}" 2>/dev/null)
+    if ((${#COMPREPLY[@]} == 0)) && "${words[0]}" __completes_files "${words[@]:1}" 2>/dev/null; then
+        compopt -o default
+    fi
 }
 
-complete -o default -F _iopsctl iopsctl
+complete -F _iopsctl iopsctl

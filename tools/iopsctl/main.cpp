@@ -13,6 +13,8 @@ int main(int argc, char** argv) {
         if (!words.empty() && words[0] == "__complete") {  // for bash
             for (const std::string& word : ctl::completions(shell, {words.begin() + 1, words.end()}))
                 fmt::print("{}\n", word);
+        } else if (!words.empty() && words[0] == "__completes_files") {
+            status = ctl::completes_files(shell, {words.begin() + 1, words.end()}) ? 0 : 1;
         } else if (!words.empty() && words[0] == "__manual") {  // for the build
             fmt::print("{}", ctl::manual_page());
         } else {

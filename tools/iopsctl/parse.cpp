@@ -152,6 +152,9 @@ std::vector<std::string> split_words(std::string_view line) {
             continue;
         }
         if (!in_word && letter == '#') break;
+        if (!in_word && (line.substr(at).starts_with("\u201c") || line.substr(at).starts_with("\u2018") ||
+                         line.substr(at).starts_with("\u201e")))
+            throw Error("a word starts with a curly quote; write \" or ' in its place");
         if (!std::exchange(in_word, true)) words.emplace_back();
         if (quoting != 0 ? letter == quoting : letter == '"' || letter == '\'') {
             quoting = quoting != 0 ? '\0' : letter;
@@ -166,8 +169,14 @@ std::vector<std::string> split_words(std::string_view line) {
 }
 
 std::string shell_word(std::string_view word) {
-    if (!word.empty() && word.find_first_of(" \t\"'\\#") == std::string_view::npos) return std::string(word);
-    return double_quoted(word);
+    const auto is_plain = [](char letter) {
+        return isalnum(static_cast<unsigned char>(letter)) != 0 ||
+               std::string_view("@%+=:,./-_").find(letter) != std::string_view::npos;
+    };
+    if (!word.empty() && std::ranges::all_of(word, is_plain)) return std::string(word);
+    std::string quoted = "'";
+    for (const char letter : word) quoted += letter == '\'' ? R"('\'')" : std::string(1, letter);
+    return quoted + "'";
 }
 
 }  // namespace iops::ctl

@@ -5,6 +5,7 @@
 #include <algorithm>
 #include <memory>
 #include <optional>
+#include <set>
 
 #include "common/error.hpp"
 #include "common/text.hpp"
@@ -17,15 +18,29 @@ constexpr size_t header_search_bytes = 64 << 10;
 
 using Cells = std::vector<std::string>;
 
+/// Where a cell in quotes goes on after its closing quote. libcsv would read on to the next quote, rows later. Its
+/// strict mode would also refuse the harmless quote in a cell like 5" hose.
+size_t find_stray_quote(std::string_view text, char separator) {
+    const auto ends_cell = [&](size_t at) { return at >= text.size() || text[at] == separator || text[at] == '\n'; };
+    for (size_t at = text.find('"'); at != std::string_view::npos; at = text.find('"', at + 1)) {
+        const size_t before = at == 0 ? std::string_view::npos : text.find_last_not_of(' ', at - 1);
+        if (!ends_cell(before)) continue;
+        for (at = text.find('"', at + 1); at != std::string_view::npos && text.substr(at, 2) == R"("")";)
+            at = text.find('"', at + 2);
+        if (at == std::string_view::npos || !ends_cell(text.find_first_not_of(' ', at + 1))) return at;
+    }
+    return std::string_view::npos;
+}
+
 /// libcsv does the parsing. The rest of this file finds the encoding, the separator and the header, which it does not.
-/// Splits `text` into rows, empty ones too. False if a quote is left open.
-bool split_rows(std::string_view text, char separator, const std::function<void(Cells&)>& use) {
+/// Splits `text` into rows, empty ones too. It stops at a quote that is out of place, and says what is wrong with it.
+std::string split_rows(std::string_view text, char separator, const std::function<void(Cells&)>& use) {
     struct State {
         std::vector<Cells> rows;
         Cells current;
     } state;
     const auto on_cell = [](void* bytes, size_t size, void* opaque) {
-        static_cast<State*>(opaque)->current.emplace_back(trim({static_cast<const char*>(bytes), size}));
+        static_cast<State*>(opaque)->current.emplace_back(static_cast<const char*>(bytes), size);
     };
     const auto on_row = [](int, void* opaque) {
         auto* of = static_cast<State*>(opaque);
@@ -40,15 +55,18 @@ bool split_rows(std::string_view text, char separator, const std::function<void(
     const auto hand_on = [&] {
         for (Cells& row : std::exchange(state.rows, {})) use(row);
     };
-    for (size_t at = 0; at < text.size(); at += header_search_bytes) {
-        const std::string_view block = text.substr(at, header_search_bytes);
+    const size_t stray = find_stray_quote(text, separator);
+    for (size_t at = 0; at < std::min(text.size(), stray); at += header_search_bytes) {
+        const std::string_view block = text.substr(at, std::min(header_search_bytes, stray - at));
         csv_parse(&parser, block.data(), block.size(), on_cell, on_row, &state);
         hand_on();
     }
+    if (stray != std::string_view::npos)
+        return R"(a cell goes on after its closing quote; put the whole cell in quotes, and write each quote in it as "")";
     csv_set_opts(&parser, CSV_STRICT | CSV_STRICT_FINI);
     const bool closed = csv_fini(&parser, on_cell, on_row, &state) == 0;
     hand_on();
-    return closed;
+    return closed ? "" : "a quote is opened and never closed";
 }
 
 std::string to_text(std::string bytes, const std::string& encoding,
@@ -84,7 +102,7 @@ struct Header {
 };
 
 std::string column_name(const std::string& cell) {
-    std::string name = lower(cell);
+    std::string name = lower(trim(cell));
     std::replace_if(
         name.begin(), name.end(), [](char letter) { return letter == '_' || letter == '-'; }, ' ');
     return name;
@@ -132,14 +150,15 @@ std::vector<SheetRow> read_sheet(std::string bytes, const std::string& encoding,
     const std::string text = to_text(std::move(bytes), encoding, remark);
     const Header header = find_header(text, columns);
     for (size_t at = 0; at < header.cells.size(); at++) {
-        if (!header.cells[at].empty() && std::count(header.positions.begin(), header.positions.end(), at) == 0) {
+        if (!trim(header.cells[at]).empty() && std::count(header.positions.begin(), header.positions.end(), at) == 0) {
             remark(fmt::format("the column {} is not used", quote(header.cells[at])));
         }
     }
     std::vector<SheetRow> rows;
     size_t number = 0;
-    const auto is_filled = [](const std::string& cell) { return !cell.empty(); };
-    const bool closed = split_rows(text, header.separator, [&](Cells& cells) {
+    const auto is_filled = [](const std::string& cell) { return !trim(cell).empty(); };
+    std::set<size_t> headless;
+    const std::string flaw = split_rows(text, header.separator, [&](Cells& cells) {
         if (++number <= header.row || cells == header.cells || std::none_of(cells.begin(), cells.end(), is_filled))
             return;
         cells.resize(std::max(cells.size(), header.cells.size()));
@@ -150,10 +169,16 @@ std::vector<SheetRow> read_sheet(std::string bytes, const std::string& encoding,
                         quote(*extra));
         }
         SheetRow& row = rows.emplace_back(SheetRow{number, {}});
-        for (const std::optional<size_t>& position : header.positions)
-            row.cells.push_back(position ? std::move(cells[*position]) : "");
+        for (size_t at = 0; at < header.cells.size(); at++) {
+            if (!is_filled(header.cells[at]) && is_filled(cells[at]) && headless.insert(at).second)
+                remark(fmt::format("column {} has no heading, so it is not used; row {} fills it", at + 1, number));
+        }
+        for (size_t at = 0; at < columns.size(); at++) {
+            const std::optional<size_t>& position = header.positions[at];
+            row.cells.emplace_back(!position ? "" : columns[at].is_exact ? cells[*position] : trim(cells[*position]));
+        }
     });
-    if (!closed) throw Error("row {}: a quote is opened and never closed", number + 1);
+    if (!flaw.empty()) throw Error("row {}: {}", number + 1, flaw);
     return rows;
 }
 

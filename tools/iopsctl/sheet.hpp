@@ -10,6 +10,7 @@ namespace iops::ctl {
 struct SheetColumn {
     std::vector<std::string> names;  ///< in lower case; the first is the documented one
     bool required = false;
+    bool is_exact = false;  ///< spaces inside its quotes count
 };
 
 struct SheetRow {

@@ -44,7 +44,13 @@ int execute(Shell& shell, Invocation invocation) {
     const Command& command = *invocation.command;
     if (command.run) return command.run(shell, command, std::move(invocation.params));
     if (invocation.params.erase("password_stdin") != 0) invocation.params["password"] = read_password();
-    const Json result = warn_if_unstored(shell.call(command.method(), invocation.params));
+    if (command.gives_notice()) invocation.params["notice"] = true;
+    Json result = warn_if_unstored(shell.call(command.method(), invocation.params));
+    if (result.contains("notice")) {
+        fmt::print(stderr, "iopsctl: {}\n", printable(result.value("notice", "")));
+        result.erase("notice");
+        if (result.empty()) result = true;
+    }
     if (shell.json) fmt::print("{}\n", to_line(result));
     return 0;
 }

@@ -1,4 +1,7 @@
 // `iopsctl top`: rates, from the difference between two readings of the counters.
+#include <termios.h>
+
+#include "common/rates.hpp"
 #include "common/text.hpp"
 #include "tools/iopsctl/views.hpp"
 
@@ -16,33 +19,10 @@ struct Reading {
     Json groups;
 };
 
-/// A counter that fell belongs to a data plane that restarted.
-double growth(const Json& before, const Json& after) {
-    return after.get<double>() - (before.is_number() && before <= after ? before.get<double>() : 0);
-}
-
-Json rates_between(Reading& before, Reading& after) {
+Json view_between(const Reading& before, const Reading& after) {
     const double seconds = static_cast<double>(after.time - before.time) / second;
-    const auto grown = [&](const std::string& path) {
-        return growth(before.stats[Json::json_pointer(path)], after.stats[Json::json_pointer(path)]);
-    };
-    const auto rate = [&](const std::string& path) { return std::llround(grown(path) / seconds); };
-    Json view = {{"received", rate("/received")}, {"sent", 0}, {"drops", Json::object()}, {"groups", Json::array()}};
-    for (const auto& [port, counters] : after.stats["ports"].items()) {
-        view["sent"] = view["sent"].get<int64_t>() + rate("/ports/" + port + "/sent");
-        view["nic_drops"] = view.value("nic_drops", int64_t{0}) + rate("/ports/" + port + "/nic_drops");
-    }
-    for (const auto& [name, counters] : after.stats["classes"].items()) {
-        const std::string path = "/classes/" + name;
-        const double served = std::max(grown(path + "/packets") - grown(path + "/dropped"), 1.0);
-        view["classes"][name] = {{"packets", rate(path + "/packets")},
-                                 {"dropped", rate(path + "/dropped")},
-                                 {"queued", counters["queued"]},
-                                 {"delay_us", std::llround(grown(path + "/waited_ns") / served / microsecond)}};
-    }
-    for (const auto& [name, total] : after.stats["drops"].items()) {
-        if (total != 0) view["drops"][name] = {{"rate", rate("/drops/" + name)}, {"total", total}};
-    }
+    Json view = rates_between(before.stats, after.stats, after.time - before.time);
+    view["groups"] = Json::array();
     for (const Json& group : after.groups) {
         const auto then = std::find_if(before.groups.begin(), before.groups.end(),
                                        [&](const Json& each) { return each["address"] == group["address"]; });
@@ -82,6 +62,35 @@ std::string draw(const Json& view) {
                        format_table(groups), format_table(raised));
 }
 
+/// While it lasts, the terminal hands over each key at once, and does not show it.
+class Keys {
+public:
+    explicit Keys(bool is_wanted) : is_on_(is_wanted && tcgetattr(STDIN_FILENO, &before_) == 0) {
+        termios raw = before_;
+        raw.c_lflag &= ~tcflag_t{ICANON | ECHO};
+        raw.c_cc[VMIN] = 1;
+        if (is_on_) tcsetattr(STDIN_FILENO, TCSANOW, &raw);
+    }
+    Keys(const Keys&) = delete;
+    Keys& operator=(const Keys&) = delete;
+    ~Keys() {
+        if (is_on_) tcsetattr(STDIN_FILENO, TCSANOW, &before_);
+    }
+
+    /// False if q or Ctrl-C comes first.
+    [[nodiscard]] bool wait(Nanos time) const {
+        const Nanos deadline = monotonic_now() + time;
+        while (Interruption::wait(is_on_ ? STDIN_FILENO : -1, std::max<Nanos>(deadline - monotonic_now(), 0))) {
+            if (char key = 0; read(STDIN_FILENO, &key, 1) != 1 || key == 'q' || key == 'Q') return false;
+        }
+        return !Interruption::happened();
+    }
+
+private:
+    termios before_{};
+    bool is_on_;
+};
+
 }  // namespace
 
 int run_top(Shell& shell, const Command& /*command*/, Json params) {
@@ -91,14 +100,14 @@ int run_top(Shell& shell, const Command& /*command*/, Json params) {
     // A script that forgot --count gets one view, and not a command that never ends.
     const uint64_t count = given.number("count", 1, UINT64_MAX, on_screen ? UINT64_MAX : 1);
     const Interruption interruption;
+    const Keys keys(on_screen);
     Reading before(shell);
     for (uint64_t shown = 0; shown < count; shown++) {
-        Interruption::wait(-1, shown == 0 && on_screen ? 200 * millisecond : interval);
-        if (Interruption::happened()) break;
+        if (!keys.wait(shown == 0 && on_screen ? 200 * millisecond : interval)) break;
         std::string text;
         try {
             Reading after(shell);
-            Json view = rates_between(before, after);
+            Json view = view_between(before, after);
             view["raised"] = shell.call("user.raised", {{"limit", shell.json ? 1000 : most_rows + 1}});
             text = shell.json ? to_line(view) + "\n" : draw(view);
             before = std::move(after);
@@ -107,7 +116,7 @@ int run_top(Shell& shell, const Command& /*command*/, Json params) {
             shell.disconnect();  // keep watching while a daemon restarts
             text = printable(error.what()) + "\n";
         }
-        fmt::print("{}{}", on_screen ? "\x1b[H\x1b[Jiopsctl top: Ctrl-C ends it\n\n" : "", text);
+        fmt::print("{}{}", on_screen ? "\x1b[H\x1b[Jiopsctl top: q ends it\n\n" : "", text);
         static_cast<void>(fflush(stdout));
     }
     return 0;

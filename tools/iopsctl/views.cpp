@@ -1,8 +1,5 @@
 #include "tools/iopsctl/views.hpp"
 
-#include <filesystem>
-
-#include "common/linux/daemon.hpp"
 #include "common/text.hpp"
 
 namespace iops::ctl {
@@ -25,24 +22,46 @@ void print_members(const std::string& title, const Json& object, const Columns& 
     fmt::print("\n{}", format_table(rows));
 }
 
-void add_port_rows(std::vector<Row>& rows, const std::string& name, const Json& port) {
-    const Json mode = port.value("xdp_mode", Json());
-    rows.push_back(
-        {name, fmt::format("{} is {} ({}, {} queues, MTU {})", cell(port["name"]), port["up"] == true ? "up" : "down",
-                           cell(port["driver"]) + (mode.is_null() ? "" : " in " + cell(mode) + " mode"),
-                           cell(port["queues"]), cell(port["mtu"]))});
-    if (!port.value("counts_nic_drops", true)) rows.push_back({"", "this NIC does not count what it drops"});
-    for (const Json& hop : port["next_hops"]) {
-        rows.push_back({"", fmt::format("next hop {} at {}", cell(hop["address"]), cell(hop["mac"]))});
+void print_stats(const Json& stats) {
+    std::vector<Row> totals;
+    for (const char* key : {"received", "originated", "forwarded", "to_host", "queued", "unicast_copies",
+                            "bearer_copies", "maps", "unmaps", "icmp_errors"}) {
+        totals.push_back({key, cell(stats.value(key, Json()))});
     }
+    fmt::print("{}", format_table(totals));
+    print_members("CLASS", stats["classes"], {{"PACKETS", "packets"}, {"DROPPED", "dropped"}, {"QUEUED", "queued"}});
+    print_members("PORT", stats["ports"],
+                  {{"UP", "up"},
+                   {"RECEIVED", "received"},
+                   {"SENT", "sent"},
+                   {"NIC DROPS", "nic_drops"},
+                   {"RING FULL", "ring_full"},
+                   {"BUFFERS IN USE", "buffers_in_use"}});
+    print_members("DROP", stats["drops"], {{"PACKETS", ""}});
+    std::vector<Row> stages{{"STAGE", "CYCLES", "PER PACKET"}};
+    for (const char* stage : {"receive", "parse", "classify", "replicate", "transmit"}) {
+        const Json& cycles = stats["cycles"][stage];
+        stages.push_back(
+            {stage, cell(cycles),
+             fmt::format("{:.1f}", cycles.get<double>() / std::max(stats["received"].get<double>(), 1.0))});
+    }
+    fmt::print("\n{}", format_table(stages));
 }
 
-std::string text_of_protection(const Json& protection) {
-    if (protection["kind"] == "none") return "none before a worker reads: " + cell(protection["why"]);
-    return fmt::format(
-        "{} for packets in priority state ({} rules)",
-        protection["kind"] == "early_drop" ? "XDP keeps room in the ring" : "the NIC has a queue of its own",
-        cell(protection["rules"]));
+/// The same as `cell`, but it knows which fields are times.
+std::string field_cell(const std::string& field, const Json& value) {
+    if (field != "last_heard") return cell(value);
+    if (value.is_null()) return "never";
+    const auto seconds = value.get<int64_t>();
+    return seconds == 0     ? "now"
+           : seconds < 120  ? fmt::format("{} s ago", seconds)
+           : seconds < 7200 ? fmt::format("{} min ago", seconds / 60)
+                            : fmt::format("{} h ago", seconds / 3600);
+}
+
+/// An ID and its address, or only the address.
+std::string party(const Json& id, const Json& address) {
+    return id.is_null() ? cell(address) : fmt::format("{} ({})", cell(address), cell(id));
 }
 
 }  // namespace
@@ -92,7 +111,7 @@ Run listing(Columns columns) {
         shell.for_each(command.method(), [&](Json& record) {
             if (shell.json) return fmt::print("{}\n  {}", count++ == 0 ? "[" : ",", to_line(record));
             Row& row = rows.emplace_back();
-            for (const Column& column : columns) row.push_back(cell(record[column.field]));
+            for (const Column& column : columns) row.push_back(field_cell(column.field, record[column.field]));
         });
         fmt::print("{}", !shell.json ? format_table(rows) : count == 0 ? "[]\n" : "\n]\n");
         return 0;
@@ -114,35 +133,25 @@ void print_json(const Json& value) {
 void print_record(const Json& record) {
     std::vector<Row> rows{{"id", cell(record["id"])}};
     for (const auto& [key, value] : record.items()) {
-        if (key != "id") rows.push_back({key, cell(value)});
+        if (key != "id") rows.push_back({key, field_cell(key, value)});
     }
     fmt::print("{}", format_table(rows));
 }
 
-void print_stats(const Json& stats) {
-    std::vector<Row> totals;
-    for (const char* key : {"received", "originated", "forwarded", "to_host", "queued", "unicast_copies",
-                            "bearer_copies", "maps", "unmaps", "icmp_errors"}) {
-        totals.push_back({key, cell(stats.value(key, Json()))});
-    }
-    fmt::print("{}", format_table(totals));
-    print_members("CLASS", stats["classes"], {{"PACKETS", "packets"}, {"DROPPED", "dropped"}, {"QUEUED", "queued"}});
-    print_members("PORT", stats["ports"],
-                  {{"UP", "up"},
-                   {"RECEIVED", "received"},
-                   {"SENT", "sent"},
-                   {"NIC DROPS", "nic_drops"},
-                   {"RING FULL", "ring_full"},
-                   {"BUFFERS IN USE", "buffers_in_use"}});
-    print_members("DROP", stats["drops"], {{"PACKETS", ""}});
-    std::vector<Row> stages{{"STAGE", "CYCLES", "PER PACKET"}};
-    for (const char* stage : {"receive", "parse", "classify", "replicate", "transmit"}) {
-        const Json& cycles = stats["cycles"][stage];
-        stages.push_back(
-            {stage, cell(cycles),
-             fmt::format("{:.1f}", cycles.get<double>() / std::max(stats["received"].get<double>(), 1.0))});
-    }
-    fmt::print("\n{}", format_table(stages));
+int run_stats(Shell& shell, const Command& /*command*/, Json params) {
+    const Json stats = shell.call("stats");
+    if (params.contains("reset")) shell.call("stats.reset");
+    shell.json ? print_json(stats) : print_stats(stats);
+    return 0;
+}
+
+void print_reload(const Json& result) {
+    fmt::print("{}\n", result["applied"].empty() ? "nothing to apply" : "applied: " + cell(result["applied"]));
+    if (!result["needs_restart"].empty())
+        fmt::print("needs a restart: {}\n  run: systemctl restart iops-control iops-dataplane\n",
+                   cell(result["needs_restart"]));
+    if (result["dataplane"] == false)
+        fmt::print("iops-dataplane does not answer, and will read the file when it starts\n");
 }
 
 void print_explanation(const Json& verdict) {
@@ -162,59 +171,17 @@ void print_explanation(const Json& verdict) {
                    cell(drop["name"]), cell(drop["meaning"]));
     }
     for (const Json& frame : verdict["frames"]) {
-        fmt::print("  {} > {}{}, DSCP {}, by {} to {}\n", cell(frame["from"]), cell(frame["to"]),
+        fmt::print("  {} > {}{}, DSCP {}, by {} to {}{}\n", cell(frame["from"]), cell(frame["to"]),
                    frame["tunnelled"] == true ? " (tunnel)" : "", cell(frame["dscp"]), cell(frame["port"]),
-                   cell(frame["next_hop"]));
+                   cell(frame["next_hop"]),
+                   frame.value("to_id", Json()).is_null() ? "" : ", for " + cell(frame["to_id"]));
     }
     if (copies > verdict["frames"].size()) fmt::print("  and {} more\n", copies - verdict["frames"].size());
     if (verdict["verdict"] != "to_host" && verdict.contains("note")) fmt::print("but {}\n", cell(verdict["note"]));
+    if (!verdict.value("source_id", Json()).is_null() || !verdict.value("destination_id", Json()).is_null())
+        fmt::print("from {} to {}\n", party(verdict["source_id"], verdict["source"]),
+                   party(verdict["destination_id"], verdict["destination"]));
     for (const Json& problem : verdict.value("problems", Json::array())) fmt::print("problem: {}\n", cell(problem));
-}
-
-int run_status(Shell& shell, const Command& /*command*/, Json /*params*/) {
-    Json status;
-    try {
-        shell.client().set_timeout(5 * second);
-        status = shell.call("status");
-    } catch (const Error& error) {
-        const std::string cause = last_failure(std::filesystem::path(shell.socket_path).parent_path(), "iops-control");
-        const std::string problem = error.what() + (cause.empty() ? "" : ". It stopped with: " + cause);
-        if (shell.json)
-            print_json({{"forwarding", false}, {"problems", {problem}}, {"control", nullptr}, {"dataplane", nullptr}});
-        throw Error(error.fault(), "{}", problem);
-    }
-    shell.disconnect();
-    const int exit_status = status["forwarding"] == true ? 0 : 1;
-    if (shell.json) return print_json(status), exit_status;
-
-    const Json& control = status["control"];
-    const Json& dataplane = status["dataplane"];
-    std::vector<Row> rows{{"state", exit_status == 0 ? "forwarding" : "NOT forwarding"}};
-    for (const Json& problem : status["problems"]) rows.push_back({"problem", cell(problem)});
-    rows.push_back(
-        {"control", fmt::format("{} users ({} in priority state), {} groups, {} bearers", cell(control["users"]),
-                                cell(control["raised"]), cell(control["groups"]), cell(control["bearers"]))});
-    const Json peers = control.value("peers", Json::object());
-    for (const auto& [name, peer] : peers.items()) {
-        rows.push_back({name, fmt::format("{} {}", cell(peer["address"]),
-                                          peer["problem"].is_null() ? "has no problem"
-                                                                    : "has a problem: " + cell(peer["problem"]))});
-    }
-    if (!dataplane.is_null()) {
-        rows.push_back(
-            {"dataplane", fmt::format("cores {}; {}; {} hugepages", cell(dataplane["cores"]), cell(dataplane["simd"]),
-                                      dataplane["hugepages"] == true ? "with" : "without")});
-        for (const char* name : {"sgi", "mb2u"}) {
-            if (dataplane["ports"].contains(name)) add_port_rows(rows, name, dataplane["ports"][name]);
-        }
-        if (dataplane.contains("protection"))
-            rows.push_back({"protection", text_of_protection(dataplane["protection"])});
-        if (!dataplane.value("attach", Json()).empty())
-            rows.push_back({"core", "following " + cell(dataplane["attach"])});
-    }
-    for (const Json& warning : status.value("warnings", Json::array())) rows.push_back({"warning", cell(warning)});
-    fmt::print("{}", format_table(rows));
-    return exit_status;
 }
 
 int run_get(Shell& shell, const Command& /*command*/, Json params) {

@@ -25,8 +25,9 @@ Run showing(std::function<void(const Json&)> print);
 
 void print_json(const Json& value);
 void print_record(const Json& record);
-void print_stats(const Json& stats);
 void print_explanation(const Json& verdict);
+void print_reload(const Json& result);
+int run_stats(Shell& shell, const Command& command, Json params);
 int run_status(Shell& shell, const Command& command, Json params);
 int run_get(Shell& shell, const Command& command, Json params);
 

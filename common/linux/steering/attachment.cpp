@@ -19,6 +19,15 @@ Attachment::~Attachment() {
     }
 }
 
+void Attachment::change(std::vector<std::string> tuns, std::vector<Prefix> pools) {
+    std::vector<std::string> former = std::exchange(options_.tuns, std::move(tuns));
+    options_.pools = std::move(pools);
+    std::erase_if(former, [&](const std::string& tun) { return std::ranges::count(options_.tuns, tun) != 0; });
+    if (former.empty()) return;
+    detach(kernel_,
+           [&](const Label& label) { return label.owner == owner_ && std::ranges::count(former, label.tun) != 0; });
+}
+
 KernelLink Attachment::prepare_link() const {
     if (!options_.is_remote) {
         unsigned mtu = 0;

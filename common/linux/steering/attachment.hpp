@@ -30,6 +30,11 @@ public:
     /// Mends what it can, and returns what is still wrong. Call it when the kernel has news, and once a second.
     Findings tend();
 
+    /// The next `tend` follows these. A TUN that is no longer among them is detached now. Throws Error.
+    void change(std::vector<std::string> tuns, std::vector<Prefix> pools);
+    /// Leaves all in place for the process that comes next.
+    void bequeath() { owner_ = {}; }
+
     [[nodiscard]] const Options& options() const { return options_; }
     /// The handsets behind the TUNs with which the last `tend` found no problem.
     [[nodiscard]] const std::vector<Prefix>& served() const { return served_; }

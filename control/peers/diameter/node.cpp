@@ -3,6 +3,7 @@
 #include <sys/mman.h>
 
 #include <future>
+#include <set>
 
 #include "common/config/tuning.hpp"
 #include "common/digest.hpp"
@@ -46,18 +47,49 @@ void connect_to(DiameterPeer peer) {
     require(fd_peer_add(&info, "iops", nullptr, nullptr), "add the peer " + peer.identity);
 }
 
-/// STATE_ZOMBIE once the library has shut itself down, as it does on a fault of its own.
-int state_of(DiameterPeer peer) {
+peer_hdr* find_peer(DiameterPeer peer) {
     peer_hdr* found = nullptr;
     fd_peer_getbyid(peer.identity.data(), peer.identity.size(), 1, &found);
+    return found;
+}
+
+/// What lasts from one Node to the next.
+struct Library {
+    std::atomic<bool> is_initialised = false;
+    bool is_started = false;
+    std::set<uint32_t> applications;
+    std::vector<peer_hdr*> set_aside;
+};
+Library& library() {
+    static auto* const state = new Library();  // its threads may outlive every destructor
+    return *state;
+}
+
+/// The library has no call that removes a peer.
+void set_aside(peer_hdr* peer) {
+    pthread_rwlock_wrlock(&fd_g_peers_rw);
+    fd_list_unlink(&peer->chain);
+    pthread_rwlock_unlock(&fd_g_peers_rw);
+    library().set_aside.push_back(peer);
+}
+
+/// Gives the peers that were set aside a moment to answer our farewell.
+void await_farewells() {
+    const Nanos deadline = monotonic_now() + 1500 * millisecond;
+    for (peer_hdr* peer : library().set_aside) {
+        while (fd_peer_get_state(peer) == STATE_OPEN || fd_peer_get_state(peer) == STATE_CLOSING) {
+            if (monotonic_now() > deadline) return;
+            std::this_thread::sleep_for(std::chrono::milliseconds(1));
+        }
+    }
+}
+
+/// STATE_ZOMBIE once the library has shut itself down, as it does on a fault of its own.
+int state_of(const DiameterPeer& peer) {
+    peer_hdr* found = find_peer(peer);
     const int state = found != nullptr ? fd_peer_get_state(found) : STATE_ZOMBIE;
     if (found == nullptr || state != STATE_ZOMBIE) return state;
-    // The library gives a peer up for good after some faults, and has no call that removes one. So set it aside.
-    pthread_rwlock_wrlock(&fd_g_peers_rw);
-    fd_list_unlink(&found->chain);
-    pthread_rwlock_unlock(&fd_g_peers_rw);
-    static auto* const given_up = new std::vector<peer_hdr*>();
-    given_up->push_back(found);
+    set_aside(found);  // the library gives a peer up for good after some faults
     connect_to(peer);
     return STATE_CLOSED;
 }
@@ -81,6 +113,12 @@ struct Callbacks {
 
     static void on_event(fd_hook_type type, msg* message, peer_hdr* peer, void* other, fd_hook_permsgdata*, void*) {
         if (type == HOOK_MESSAGE_RECEIVED) return make_parsable(message);
+        // One that was set aside, and whose farewell got no answer, would connect again.
+        if (peer != nullptr && FD_IS_LIST_EMPTY(&peer->chain)) {
+            if (type == HOOK_PEER_CONNECT_SUCCESS || type == HOOK_PEER_CONNECT_FAILED)
+                fd_psm_terminate(peer, "REBOOTING");
+            return;
+        }
         if (type == HOOK_PEER_CONNECT_SUCCESS) return post([](Node& to) { to.tick(); });
         if (type != HOOK_PEER_CONNECT_FAILED || peer == nullptr) return;
         const std::string why = other != nullptr ? short_text(static_cast<const char*>(other)) : "it failed";
@@ -99,15 +137,15 @@ struct Callbacks {
     /// The library times out by the wall clock, so this only frees the request. `tick` keeps the time.
     static void on_expiry(void*, DiamId_t, size_t, msg** request) { fd_msg_free(std::exchange(*request, nullptr)); }
 
-    static int on_request(msg** message, ::avp*, session*, void* opaque, disp_action*) {
+    static int on_request(msg** message, ::avp*, session*, void*, disp_action*) {
         const std::lock_guard lock(mutex);
-        const auto* link = static_cast<const Node::Link*>(opaque);
         msg_hdr* header = nullptr;
         DiamId_t source = nullptr;
         fd_msg_hdr(*message, &header);
         fd_msg_source_get(*message, &source, nullptr);
-        if (node == nullptr || source == nullptr || node->link_to(source) != link ||
-            !has(link->commands, header->msg_code) || (header->msg_flags & CMD_FLAG_REQUEST) == 0) {
+        const Node::Link* link = node != nullptr && source != nullptr ? node->link_to(source) : nullptr;
+        if (link == nullptr || header->msg_appl != link->application || !has(link->commands, header->msg_code) ||
+            (header->msg_flags & CMD_FLAG_REQUEST) == 0) {
             return 0;
         }
         node->loop_.post([link, command = header->msg_code, request = std::exchange(*message, nullptr)] {
@@ -135,20 +173,21 @@ struct Callbacks {
 };
 
 Node::Node(const BearerConfig& config, EventLoop& loop, uint32_t origin_state) : config_(config), loop_(loop) {
-    fd_g_debug_lvl = FD_LOG_FATAL;
-    fd_log_handler_register([](int, const char*, va_list) {});  // it would print whatever a peer sends
-    require(fd_core_initialize(), "start");
-    configure(config.diameter);
-    fd_g_config->cnf_orstateid = origin_state;
-    extend_dictionary();
-    static fd_hook_hdl* hook = nullptr;
-    // It builds a dump of the message for every event that has no hook, so take the errors too.
-    require(fd_hook_register(HOOK_MASK(HOOK_MESSAGE_RECEIVED, HOOK_PEER_CONNECT_FAILED, HOOK_PEER_CONNECT_SUCCESS,
+    if (!library().is_initialised.exchange(true)) {
+        fd_g_debug_lvl = FD_LOG_FATAL;
+        fd_log_handler_register([](int, const char*, va_list) {});  // it would print whatever a peer sends
+        require(fd_core_initialize(), "start");
+        configure(config.diameter);
+        extend_dictionary();
+        static fd_hook_hdl* hook = nullptr;
+        // It builds a dump of the message for every event that has no hook, so take the errors too.
+        require(
+            fd_hook_register(HOOK_MASK(HOOK_MESSAGE_RECEIVED, HOOK_PEER_CONNECT_FAILED, HOOK_PEER_CONNECT_SUCCESS,
                                        HOOK_MESSAGE_PARSING_ERROR, HOOK_MESSAGE_ROUTING_ERROR, HOOK_MESSAGE_DROPPED),
                              Callbacks::on_event, nullptr, nullptr, &hook),
             "add a hook");
-    const std::lock_guard lock(Callbacks::mutex);
-    Callbacks::node = this;
+    }
+    fd_g_config->cnf_orstateid = origin_state;
 }
 
 Node::~Node() {
@@ -156,8 +195,21 @@ Node::~Node() {
         const std::lock_guard lock(Callbacks::mutex);
         Callbacks::node = nullptr;
     }
-    if (started_ == 0) return;
-    // The library would wait 16 s for a peer that does not answer.
+    for (const Link& link : links_) {
+        peer_hdr* peer = find_peer(link.peer);
+        if (peer == nullptr) continue;
+        fd_psm_terminate(peer, "REBOOTING");
+        set_aside(peer);
+    }
+}
+
+bool Node::has_been_used() {
+    return library().is_initialised;
+}
+
+void Node::shut_down_library() {
+    if (!library().is_started) return;
+    await_farewells();
     std::packaged_task<void()> shut_down([] { fd_core_shutdown(), fd_core_wait_shutdown_complete(); });
     const std::future<void> finished = shut_down.get_future();
     std::thread thread(std::move(shut_down));
@@ -166,8 +218,10 @@ Node::~Node() {
 
 const Node::Link& Node::add(Link link) {
     Link& added = links_.emplace_back(std::move(link));
-    disp_when when{add_application(added.application), nullptr, nullptr, nullptr};
-    require(fd_disp_register(Callbacks::on_request, DISP_HOW_APPID, &when, &added, nullptr), "take requests");
+    if (library().applications.insert(added.application).second) {
+        disp_when when{add_application(added.application), nullptr, nullptr, nullptr};
+        require(fd_disp_register(Callbacks::on_request, DISP_HOW_APPID, &when, nullptr, nullptr), "take requests");
+    }
     // For Host-IP-Address. An address on host_tap comes only with the data plane, and the library needs one now.
     add_endpoint(fd_g_config->cnf_endpoints, {address_towards(added.peer.address).value_or(Ip::parse("127.0.0.1")), 0});
     connect_to(added.peer);
@@ -175,14 +229,19 @@ const Node::Link& Node::add(Link link) {
 }
 
 void Node::start() {
+    {
+        const std::lock_guard lock(Callbacks::mutex);
+        Callbacks::node = this;
+    }
     // A peer whose thread begins after the library has started waits up to 4 s before it connects.
+    connected_by_ = monotonic_now() + config_.timeout + (library().is_started ? 4 * second : 0);
+    if (std::exchange(library().is_started, true)) return;
     const Nanos deadline = monotonic_now() + second;
     for (const Link& link : links_) {
         while (state_of(link.peer) == STATE_NEW && monotonic_now() < deadline)
             std::this_thread::sleep_for(std::chrono::milliseconds(1));
     }
     require(fd_core_start(), "start");
-    started_ = monotonic_now();
 }
 
 Node::Link* Node::link_to(const std::string& identity) {
@@ -199,7 +258,7 @@ void Node::tick() {
             set_state(link, true, "");
         } else if (state == STATE_ZOMBIE) {
             set_state(link, false, "freeDiameter has stopped; restart iops-control");
-        } else if (link.open || (link.problem.empty() && now - started_ > config_.timeout)) {
+        } else if (link.open || (link.problem.empty() && now > connected_by_)) {
             set_state(link, false, link.open && state != STATE_SUSPECT ? "it was closed" : "it does not answer");
         }
     }
@@ -233,7 +292,8 @@ std::string Node::new_session() const {
 }
 
 void Node::send(const Link& link, uint32_t command, const std::string& session, std::vector<Avp> avps, Done done) {
-    const uintptr_t number = next_number_++;
+    static uintptr_t last_number = 0;  // a late answer to an earlier Node must match nothing
+    const uintptr_t number = ++last_number;
     pending_.emplace(number, Pending{&link, monotonic_now() + config_.timeout, std::move(done)});
     avps.insert(avps.begin(), {{avp::destination_realm, link.peer.realm}, {avp::destination_host, link.peer.identity}});
     msg* request = new_request(link.application, command, session);

@@ -1,5 +1,5 @@
 // Our Diameter node: freeDiameter's connections, watchdogs and routing, on the terms of one event loop.
-// A process can have only one. It connects over TCP, and accepts no connection.
+// A process can have only one at a time, and all with one identity. It connects over TCP, and accepts no connection.
 #pragma once
 
 #include <deque>
@@ -41,8 +41,12 @@ public:
     Node(const BearerConfig& config, EventLoop& loop, uint32_t origin_state);
     Node(const Node&) = delete;
     Node& operator=(const Node&) = delete;
-    /// Takes leave of the peers, but does not wait long for them.
+    /// Takes leave of the peers, and does not wait for them.
     ~Node();
+
+    static bool has_been_used();
+    /// The library can never be started again after this.
+    static void shut_down_library();
 
     /// Only before `start`.
     const Link& add(Link link);
@@ -71,8 +75,7 @@ private:
     EventLoop& loop_;
     std::deque<Link> links_;
     std::map<uintptr_t, Pending> pending_;
-    uintptr_t next_number_ = 1;
-    Nanos started_ = 0;
+    Nanos connected_by_ = 0;
 };
 
 }  // namespace iops::diameter

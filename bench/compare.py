@@ -15,6 +15,7 @@ from typing import Any
 
 from chart import draw
 from contestants import Memif, Ours, Result, Testpmd, Veth
+from continuity import following, one_box, takeover
 from core_restart import core_restart
 from lab.forwarder import BUILD
 from lab.netns import Namespace, require_root
@@ -192,6 +193,9 @@ CASES: dict[str, Callable[[Bench], Any]] = {
     "overload-1000": lambda bench: bench.overload(1000),
     "idle": Bench.idle,
     "core-restart": lambda bench: core_restart(bench.host, bench.place(), bench.rounds),
+    "takeover": lambda bench: takeover(bench.host.name, bench.place(), min(bench.rounds, 10)),
+    "one-box": lambda bench: one_box(bench.host.name, bench.place(), bench.rounds),
+    "following": lambda bench: following(bench.host, 100_000, 500),
     "priority-in-import": lambda bench: during_import(bench.host),
     "priority-in-storm": lambda bench: during_storm(bench.host),
     "storm": lambda bench: [storm(bench.host, handsets) for handsets in (10_000, 100_000)],

@@ -269,7 +269,9 @@ std::string Controller::use(const Ref<Config>& config) {
     config_ = config;
     lock.unlock();
     read_files();
-    return reconcile();
+    std::string failure = reconcile();
+    if (is_active_ && failure.empty()) command([](Registry& registry) { registry.fail_orphaned_bearers(); });
+    return failure;
 }
 
 void Controller::check_secrets(const Config& config) {

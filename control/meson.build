@@ -3,6 +3,7 @@ control_dependencies = [
   table,
   systemd,
   dependency('libssl'),
+  dependency('libutf8proc'),
   dependency('pugixml'),
   dependency('sofia-sip-ua', include_type: 'system'),
   dependency('sqlite3'),
@@ -14,6 +15,8 @@ control = declare_dependency(
   dependencies: control_dependencies,
   link_with: static_library(
     'control',
+    'api/methods.cpp',
+    'api/names.cpp',
     'bearers/demand.cpp',
     'registry/bearer_rules.cpp',
     'registry/dataplane_link.cpp',
@@ -78,7 +81,7 @@ peers = declare_dependency(
 )
 
 subdir('web')
-controller_dependencies = [peers, dependency('libmicrohttpd'), dependency('libutf8proc')]
+controller_dependencies = [peers, dependency('libmicrohttpd')]
 controller = declare_dependency(
   dependencies: controller_dependencies,
   link_with: [
@@ -87,9 +90,7 @@ controller = declare_dependency(
       'api/api.cpp',
       'api/events.cpp',
       'api/health.cpp',
-      'api/methods.cpp',
       'api/metrics.cpp',
-      'api/names.cpp',
       'api/traffic.cpp',
       'controller.cpp',
       'incidents/entries.cpp',

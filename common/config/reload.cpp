@@ -8,6 +8,11 @@
 namespace iops {
 namespace {
 
+bool has_members(const ConfigValues& values, const std::string& key) {
+    const auto next = values.lower_bound(key + ".");
+    return next != values.end() && next->first.starts_with(key + ".");
+}
+
 bool needs_restart(const std::string& key, const Config& running, const Config& file) {
     if (is_among(key,
                  {"run_dir", "state_dir", "dataplane.cores", "dataplane.max_users", "dataplane.max_groups",
@@ -40,9 +45,8 @@ bool is_among(std::string_view key, std::initializer_list<std::string_view> name
 std::string text_of(const ConfigValues& values, std::initializer_list<std::string_view> names) {
     std::string text;
     for (const auto& [key, value] : values) {
-        const auto next = values.lower_bound(key + ".");
-        const bool has_members = next != values.end() && next->first.starts_with(key + ".");
-        if (!has_members && (names.size() == 0 || is_among(key, names))) text += key + " = " + value + "\n";
+        if (!has_members(values, key) && (names.size() == 0 || is_among(key, names)))
+            text += key + " = " + value + "\n";
     }
     return text;
 }
@@ -61,11 +65,10 @@ Reload plan_reload(const Config& running, std::string_view also_fixed) {
     Reload reload{load_config(running.path), {}, {}, {}};
     ConfigValues values = reload.file.values;
     for (const std::string& key : differing_keys(running.values, reload.file.values)) {
-        if (!needs_restart(key, running, reload.file) && !is_among(key, {also_fixed})) {
-            reload.applied.push_back(key);
-            continue;
-        }
-        reload.needs_restart.push_back(key);
+        const bool is_fixed = needs_restart(key, running, reload.file) || is_among(key, {also_fixed});
+        if (!has_members(running.values, key) && !has_members(reload.file.values, key))
+            (is_fixed ? reload.needs_restart : reload.applied).push_back(key);
+        if (!is_fixed) continue;
         values.erase(key);
         if (running.values.contains(key)) values[key] = running.values.at(key);
     }

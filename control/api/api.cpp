@@ -181,8 +181,11 @@ rpc::Weight Api::route(rpc::Call& call) {
     } else if (is_dataplane_method(call.method)) {
         dataplane_.call(call.method, std::move(call.params), call.answer);
     } else if (call.method == "events.subscribe") {
-        events_.subscribe(call.connection);
-        call.answer(Json(true));
+        // First the data plane's news until now, so that none of it reaches the new subscriber.
+        dataplane_.call("status", Json::object(), [this, call](const rpc::Outcome& status) {
+            events_.note_dataplane(status);
+            events_.subscribe(call);
+        });
     } else {
         throw Error(Fault::method, "there is no method {}", quote(call.method));
     }

@@ -40,7 +40,7 @@ Events::Events(EventLoop& loop, RegistryThread& registry_thread, IncidentLog& in
       incidents_(incidents),
       observation_(registry_thread.observe([this](const Registry&, const auto& changes) { on_commit(changes); })) {}
 
-void Events::subscribe(const std::shared_ptr<rpc::Connection>& connection) {
+void Events::add_subscriber(const std::shared_ptr<rpc::Connection>& connection) {
     if (std::none_of(subscribers_.begin(), subscribers_.end(),
                      [&](const Subscriber& each) { return each.connection.lock() == connection; })) {
         subscribers_.push_back({connection});

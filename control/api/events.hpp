@@ -10,9 +10,10 @@ class Events {
 public:
     Events(EventLoop& loop, RegistryThread& registry_thread, IncidentLog& incidents);
 
-    /// On the loop's thread.
-    void subscribe(const std::shared_ptr<rpc::Connection>& connection);
-    /// For any thread.
+    // For any thread.
+    void subscribe(const rpc::Call& call) {
+        loop_.post([this, call] { add_subscriber(call.connection), call.answer(Json(true)); });
+    }
     void note_dataplane(const rpc::Outcome& status) {
         loop_.post([this, status] { on_dataplane_status(status); });
     }
@@ -26,6 +27,7 @@ private:
         uint64_t lost = 0;
     };
 
+    void add_subscriber(const std::shared_ptr<rpc::Connection>& connection);
     void on_commit(const std::vector<AnyChange>& changes);
     void tell_of_dataplane(bool is_up);
     void on_dataplane_status(const rpc::Outcome& outcome);

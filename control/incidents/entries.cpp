@@ -86,8 +86,10 @@ void add(const Change<Account>& change, std::vector<Incident>& incidents) {
     const Account& account = change.subject();
     const bool is_bar = change.before && change.after && change.before->allow_service != account.allow_service;
     const std::string what = !is_bar ? summary(change) : account.allow_service ? "is unbarred" : "is barred";
-    incidents.push_back({"account", account.id + " " + what, change.by,
-                         account.service_ids.empty() ? "" : account.service_ids.begin()->first});
+    for (const auto& [id, service] : account.service_ids) {
+        incidents.push_back({"account", account.id + " " + what, change.by, id});
+        if (!is_bar) break;  // a bar is part of the record of each of its users
+    }
 }
 
 void add(const Change<Group>& change, std::vector<Incident>& incidents) {

@@ -75,6 +75,15 @@ void Registry::set_standing(std::string_view id, Standing standing) {
     replace_bearer(std::move(bearer));
 }
 
+void Registry::fail_orphaned_bearers() {
+    std::vector<std::string> orphans;
+    for (const auto& [id, bearer] : all<Bearer>()) {
+        if (bearer->managed && !config_->bearers.can_request(bearer->kind) && bearer->standing != without_peer())
+            orphans.push_back(bearer->id);
+    }
+    for (const std::string& id : orphans) set_standing(id, without_peer());
+}
+
 void Registry::suspend(std::string_view id) {
     Bearer bearer = get<Bearer>(id);
     if (!bearer.carries()) return;

@@ -46,13 +46,8 @@ template Ref<Account> Registry::share(std::string_view) const;
 void Registry::reconfigure(Ref<Config> config) {
     config_ = std::move(config);
     stale_.runtime_config = true;
-    std::vector<std::string> orphans;
-    for (const auto& [id, bearer] : all<Bearer>()) {
-        relink(bearer.get(), bearer.get());  // its subchannel and its Maps follow from the configuration
-        if (bearer->managed && !config_->bearers.can_request(bearer->kind) && bearer->standing != without_peer())
-            orphans.push_back(bearer->id);
-    }
-    for (const std::string& id : is_standby() ? std::vector<std::string>{} : orphans) set_standing(id, without_peer());
+    // Their subchannels and their Maps follow from the configuration.
+    for (const auto& [id, bearer] : all<Bearer>()) relink(bearer.get(), bearer.get());
 }
 
 void Registry::put(User user) {

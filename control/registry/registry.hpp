@@ -84,6 +84,8 @@ public:
     [[nodiscard]] const Ref<Config>& shared_config() const { return config_; }
     /// It must have the same sizes and the same IPv6 prefix length.
     void reconfigure(Ref<Config> config);
+    /// Fails the bearers whose peer is no longer in the configuration.
+    void fail_orphaned_bearers();
     /// For the changes that follow.
     void set_actor(Ref<Actor> actor) { actor_ = std::move(actor); }
 
@@ -176,6 +178,9 @@ public:
     [[nodiscard]] bool is_forwarding() const { return forwarding_; }
     /// Notes how far the term has come. Call it at the end of each commit.
     void record_history();
+    /// Takes in what the other box holds, even if this box's configuration would refuse it.
+    void inherit(User user);
+    void inherit(Bearer bearer) { replace_bearer(std::move(bearer)); }
     /// Makes a change that the active box made. Of `before` it reads only the ID.
     void mirror(const AnyChange& change);
 

@@ -52,6 +52,14 @@ void Registry::record_history() {
     replace(History::lease_for(term_, sequence_ + 1), transient);
 }
 
+void Registry::inherit(User user) {
+    const Ref<User> before = find<User>(user.id);
+    if (shares_a_prefix(user)) user.row = next_row_++;
+    user.deadline = 0;
+    replace(std::move(user));
+    if (before) forget_unused_groups(*before);
+}
+
 void Registry::mirror(const AnyChange& change) {
     std::visit([this](const auto& each) { this->mirror_one(each); }, change);
 }

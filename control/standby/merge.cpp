@@ -41,9 +41,7 @@ void take(Registry& registry, T theirs, bool in_conflict) {
 }
 
 void take(Registry& registry, Bearer theirs, bool in_conflict) {
-    if (in_conflict) return;
-    registry.put(theirs);
-    if (theirs.managed) registry.set_standing(theirs.id, std::move(theirs.standing));
+    if (!in_conflict) registry.inherit(std::move(theirs));
 }
 
 void take(Registry& registry, Group theirs, bool in_conflict) {
@@ -76,7 +74,7 @@ void take(Registry& registry, User theirs, bool in_conflict) {
     std::erase_if(theirs.groups, [&](const std::string& group) { return !registry.find<Group>(group); });
     std::erase_if(theirs.listening, [&](const std::string& bearer) { return !registry.find<Bearer>(bearer); });
     registry.obey(theirs);
-    if (!ours || to_record(*ours) != to_record(theirs)) return registry.put(std::move(theirs));
+    if (!ours || to_record(*ours) != to_record(theirs)) return registry.inherit(std::move(theirs));
     if (theirs.renewal) registry.renew(ours->id, *theirs.renewal);
 }
 

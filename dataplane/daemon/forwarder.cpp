@@ -59,14 +59,17 @@ Forwarder::Forwarder(const Launch& launch, EventLoop& loop, const std::function<
             .emplace(kernel_, steering::Options{config_.attach, config_.pools.all(), config_.sgi.interface},
                      steering::Owner::self())
             .prepare_link();
-    open_links(claim);
-    for (unsigned number = 0; number < worker_count_; number++) tables_.push_back(std::make_shared<TableView>(nullptr));
+    const auto open_links = [&] {
+        claim();
+        for (const auto& link : links_) link->open(1);
+    };
+    // A device tells how many queues it has only once it is open. Otherwise all that is slow comes before the claim.
+    const bool is_all_prepared = prepare_links();
+    if (!is_all_prepared) open_links();
+    start_workers();
+    if (is_all_prepared) open_links();
     refresh();
-    for (unsigned number = 0; number < worker_count_; number++) {
-        workers_.push_back(
-            std::make_unique<Worker>(simd_, clock_, number, worker_count_, config_.cores[number], snapshot()));
-        heartbeats_.push_back({0, started_});
-    }
+    is_running_ = true;
     before_memif_unmaps([this] {
         for (const auto& worker : workers_) worker->wait_for_turn();
     });
@@ -86,24 +89,35 @@ Forwarder::~Forwarder() {
     snapshots_.clear();
 }
 
-void Forwarder::open_links(const std::function<void()>& claim) {
-    worker_count_ = static_cast<unsigned>(config_.cores.size());
+bool Forwarder::prepare_links() {
     const auto wake_first_worker = [this] {
         if (!workers_.empty()) workers_.front()->wake();
     };
     for (const PortId id : port_ids) {
-        if (config_.port(id) == nullptr) continue;
-        links_.emplace_back(std::make_unique<Link>(config_, id, loop_, kernel_, wake_first_worker))->prepare();
+        if (config_.port(id) != nullptr)
+            links_.emplace_back(std::make_unique<Link>(config_, id, loop_, kernel_, wake_first_worker))->prepare();
     }
-    claim();
-    for (const auto& link : links_) {
-        link->open(1);
-        worker_count_ = std::min(worker_count_, link->port()->transmit_queues());
-    }
-    worker_count_ = std::clamp(links_.front()->port()->receive_queues(), 1U, worker_count_);
+    return std::ranges::none_of(links_, [](const auto& link) { return link->config().interface.empty(); });
+}
+
+void Forwarder::start_workers() {
+    worker_count_ = static_cast<unsigned>(config_.cores.size());
+    for (const auto& link : links_) worker_count_ = std::min(worker_count_, link->transmit_queues());
+    worker_count_ = std::clamp(links_.front()->receive_queues(), 1U, worker_count_);
     if (worker_count_ < config_.cores.size()) {
         log::warning("the ports have queues for {} of the {} workers, so only those run", worker_count_,
                      config_.cores.size());
+    }
+    attach_table();
+    while (tables_.size() < worker_count_) tables_.push_back(std::make_shared<TableView>(nullptr));
+    Snapshot without_ports;
+    without_ports.tuning = tuning_;
+    without_ports.tables = tables_;
+    publish(std::move(without_ports));
+    for (unsigned number = 0; number < worker_count_; number++) {
+        workers_.push_back(
+            std::make_unique<Worker>(simd_, clock_, number, worker_count_, config_.cores[number], snapshot()));
+        heartbeats_.push_back({0, started_});
     }
 }
 
@@ -182,7 +196,7 @@ void Forwarder::refresh() {
         route_bearers(next);
         for (const auto& link : links_) link->next_hops().solicit(refreshed_);
     } catch (const std::exception& error) {
-        if (snapshots_.empty()) throw;
+        if (!is_running_) throw;
         refresh_failure_ = error.what();
         return;
     }

@@ -75,7 +75,9 @@ private:
         std::function<void()> then;
     };
 
-    void open_links(const std::function<void()>& claim);
+    /// Returns whether each port is AF_XDP.
+    bool prepare_links();
+    void start_workers();
     void tick();
     void tend(Link& link);
     void attach_table();
@@ -130,6 +132,7 @@ private:
     std::vector<Waiter> waiters_;
     Nanos refreshed_ = 0;
     bool stale_ = false;
+    bool is_running_ = false;
 };
 
 }  // namespace iops

@@ -180,7 +180,9 @@ void Link::find_gateways(PortState& state) {
         const size_t family = index(pool.address.family());
         if (!state.gateway[family]) {
             const NextHops::Way way = next_hops_.via_gateway(pool.address);
-            state.gateway[family] = way.next_hop;
+            // The former gateway serves for the moment that a new one takes to answer.
+            if (way.next_hop || !way.obstacle.empty()) gateways_[family] = way.next_hop;
+            state.gateway[family] = gateways_[family];
             gateway_obstacles_[family] = way.obstacle;
         }
         const auto gateway = std::ranges::find(port_config_.gateways, pool.address.family(), &Ip::family);

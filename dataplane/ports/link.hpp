@@ -37,7 +37,10 @@ public:
     [[nodiscard]] PortId id() const { return id_; }
     [[nodiscard]] const PortConfig& config() const { return port_config_; }
     [[nodiscard]] Port* port() const { return port_.get(); }
-    /// The same, if it is of that kind.
+    /// Once it is open, or for AF_XDP prepared.
+    [[nodiscard]] unsigned receive_queues() const { return port_ ? port_->receive_queues() : channels_; }
+    [[nodiscard]] unsigned transmit_queues() const { return port_ ? port_->transmit_queues() : channels_; }
+    /// The port, if it is of that kind.
     [[nodiscard]] XdpPort* xdp() const { return dynamic_cast<XdpPort*>(port()); }
     [[nodiscard]] Device* device() const;
     [[nodiscard]] const Tap* tap() const { return tap_.get(); }
@@ -73,6 +76,7 @@ private:
     unsigned channels_ = 0;
     int kernel_side_ = 0;
     std::vector<Prefix> own_in_pools_;
+    std::array<std::optional<Mac>, 2> gateways_;
     std::array<std::string, 2> gateway_obstacles_;
     InterfaceOutlet outlet_;
     std::shared_ptr<XdpPort> prepared_;

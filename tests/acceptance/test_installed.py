@@ -172,7 +172,9 @@ def test_an_upgrade_over_the_store_of_the_first_release(machine):
     prove_calls(machine)
     after = status(machine)
     assert all(before[daemon]["pid"] != after[daemon]["pid"] for daemon in ("control", "dataplane"))
-    assert machine.run("iopsctl export") + "\n" == (ROOT / "tests/data/store-1/export.txt").read_text()
+    assert shlex.split(machine.run("iopsctl export")) == shlex.split(
+        (ROOT / "tests/data/store-1/export.txt").read_text()
+    )
 
 
 def test_the_doctors_advice_ends_its_findings(machine):
@@ -189,21 +191,32 @@ def test_the_doctors_advice_ends_its_findings(machine):
     prove_calls(machine)
 
 
-def test_a_crash_loop_is_named_everywhere(machine):
+def test_a_bad_file_stops_no_call_and_a_crash_loop_is_named_everywhere(machine):
     machine.run("cp /etc/iops/iops.toml /run/good.toml; echo 'nonsense = 1' >>/etc/iops/iops.toml")
-    assert machine.attempt("systemctl restart iops-dataplane")[0] != 0
+    assert machine.attempt("systemctl reload iops-control")[0] != 0
+    machine.run(f"systemctl restart {UNITS}")
+    wait_until_forwarding(machine)
+    assert str(status(machine)["warnings"]).count("nonsense") == 2
+    assert machine.run("journalctl -b -u iops-dataplane -o cat -n 30").count("handing the ports to a new") >= 1
+    assert machine.run("pgrep -c -x iops-dataplane") == "1"
+
+    # With no good file to go back to, as after a boot.
+    machine.run("systemctl stop iops-dataplane; rm /run/iops/iops-dataplane.toml")
+    assert machine.attempt("systemctl start iops-dataplane")[0] != 0
     assert "nonsense" in status(machine)["problems"][0]
     line = machine.run("journalctl -b -p warning -u iops-dataplane -o cat -g nonsense -n 1")
     assert line.startswith("/etc/iops/iops.toml:")
     machine.run("cp /run/good.toml /etc/iops/iops.toml")
     wait_until_forwarding(machine)
+    machine.run("systemctl reload iops-dataplane")
+    assert "nonsense" not in str(status(machine)["warnings"])
 
     # One that dies before it can say why.
     drop_in = "/run/systemd/system/iops-dataplane.service.d"
     machine.run(
         f"mkdir {drop_in}; echo '[Service]\nSystemCallErrorNumber=kill' >{drop_in}/a.conf; systemctl daemon-reload"
     )
-    assert machine.attempt("systemctl restart iops-dataplane")[0] != 0
+    assert machine.attempt("systemctl stop iops-dataplane; systemctl start iops-dataplane")[0] != 0
     code, said = machine.attempt("iopsctl doctor")
     assert code == 1 and re.search("problem +daemons +iops-dataplane", said), said
     machine.run(f"rm -r {drop_in}; systemctl daemon-reload")

@@ -107,7 +107,11 @@ def test_application_addresses_work_both_ways(new_site):
 def test_the_demo_passes_and_can_be_kept_and_taken_down(cleanup):
     demo = ROOT / "tools/demo"
     cleanup.callback(run, demo, "--down")
-    assert "Everything arrived as it should." in run(demo, "--keep")
+    said = run(demo, "--keep")
+    assert "Everything arrived as it should." in said and "this box takes over" in said
+    assert "sip:alice@iops.example" in run(
+        "curl", "-s", "--noproxy", "*", said.split("page is at ")[1].split()[0] + "users"
+    )
     assert "1 received" in run("ip", "netns", "exec", "iops-alice", "ping", "-c1", "-W5", "10.45.0.3")
     show = (BUILD / "iopsctl", "--socket", "/run/iops-demo/run/control.sock", "--json", "bearer", "show", "cell1")
     wait_for(lambda: json.loads(run(*show))["state"] == "active", "the simulator that stays behind")

@@ -6,6 +6,7 @@ import time
 
 import pytest
 
+from lab.netns import run
 from rigs import ALICE, BOB, CAROL, FIRE, GATEWAY_MAC, inbound, tshark
 
 pytestmark = pytest.mark.sanitized
@@ -30,8 +31,10 @@ def test_explain_agrees_with_what_happens_and_leaves_no_trace(memif):
     assert forwarder.ctl(f"explain {ALICE} {FIRE}").splitlines() == [
         "forwarded as a group call, in class imminent-peril: 1 unicast and 1 bearer copies",
         f"  10.200.0.2 > 10.201.0.9:5000 (tunnel), DSCP 46, by sgi to {GATEWAY_MAC}",
-        f"  {ALICE} > {BOB}, DSCP 46, by sgi to {GATEWAY_MAC}",
+        f"  {ALICE} > {BOB}, DSCP 46, by sgi to {GATEWAY_MAC}, for bob",
+        f"from {ALICE} (alice) to {FIRE} (fire)",
     ]
+    assert forwarder.ctl("explain alice fire") == forwarder.ctl(f"explain {ALICE} {FIRE}")
     assert forwarder.json(f"explain {ALICE} {BOB}")["class"] == "normal"
     assert forwarder.ctl(f"explain {ALICE} {BOB} --ttl 1").startswith("dropped as ttl_expired")
     assert forwarder.ctl(f"explain {ALICE} {STRANGER}").startswith("dropped as unknown_destination")
@@ -75,11 +78,12 @@ def test_trace_and_capture_show_dropped_packets_with_their_reason(memif, folder)
             rig.exchange(frame, 0)
         return process.communicate(timeout=20)[0].splitlines()
 
-    trace = watching(rig.forwarder, f"trace --count 4 dst host {BOB}")
+    trace = watching(rig.forwarder, "trace --count 4 dst host bob")
     assert "one runs at a time" in rig.forwarder.attempt("trace").stderr
     lines = play(trace)
     assert [line.split()[2] for line in lines] == ["received", "sent", "received", "dropped"]
-    assert lines[3].endswith(f"{STRANGER}:40000 > {BOB}:40000 UDP dscp 0 ttl 64, 47 bytes: unknown_source")
+    assert " alice > bob, " in lines[0]
+    assert lines[3].endswith(f"? > bob, {STRANGER}:40000 > {BOB}:40000 UDP dscp 0 ttl 64, 47 bytes: unknown_source")
 
     play(watching(rig.forwarder, f"capture {folder}/x.pcapng --count 4 dst host {BOB}"))
     assert tshark(
@@ -91,6 +95,9 @@ def test_trace_and_capture_show_dropped_packets_with_their_reason(memif, folder)
         "-eudp.checksum.status",
         "-eframe.comment",
     ) == ["sgi\t64\t1\t", "sgi\t63\t1\t", "sgi\t64\t1\t", "sgi\t64\t1\tdropped: unknown_source"]
+    named = run("tshark", "-r", folder / "x.pcapng", "-N", "n", "-T", "fields", "-eip.dst_host")
+    assert named.split() == ["bob"] * 4
+    assert "names no user or group" in rig.forwarder.attempt("trace host nobody").stderr
     assert "the filter 'nonsense here' is wrong" in rig.forwarder.attempt("trace nonsense here").stderr
 
 

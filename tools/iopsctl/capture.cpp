@@ -145,7 +145,7 @@ std::string summarise(std::span<const uint8_t> frame) {
                        Endpoint{destination, static_cast<uint16_t>(number(transport + 2))}.text(), tail);
 }
 
-/// Writes the three kinds of block that we need (draft-ietf-opsawg-pcapng). libpcap cannot write this format.
+/// Writes the four kinds of block that we need (draft-ietf-opsawg-pcapng). libpcap cannot write this format.
 class PcapngWriter {
 public:
     explicit PcapngWriter(FILE* file) : file_(file) {
@@ -159,6 +159,10 @@ public:
 
     void write(const Json& record) {
         const std::vector<uint8_t> frame = from_hex(record["frame"].get<std::string>());
+        if (const auto ends = ends_of(frame)) {
+            write_name(ends->first, record["source_id"]);
+            write_name(ends->second, record["destination_id"]);
+        }
         const auto time = record["time_ns"].get<uint64_t>();
         const uint32_t direction = record["event"] == "sent" ? 2 : 1;
         write_block(6, raw(record["port"] == "sgi" ? 0U : 1U) + raw(static_cast<uint32_t>(time >> 32U)) +
@@ -166,7 +170,7 @@ public:
                            raw(record["length"].get<uint32_t>()) + padded({frame.begin(), frame.end()}) +
                            option(2, raw(direction)) +
                            (record["drop"].is_null() ? "" : option(1, "dropped: " + cell(record["drop"]))) +
-                           (parties_of(record).empty() ? "" : option(1, parties_of(record))) + option(0, ""));
+                           option(0, ""));
     }
 
 private:
@@ -178,6 +182,12 @@ private:
     static std::string option(uint16_t code, const std::string& value) {
         return raw(code) + raw(static_cast<uint16_t>(value.size())) + padded(value);
     }
+    /// Wireshark shows it in place of the address.
+    void write_name(const Ip& address, const Json& id) {
+        if (id.is_null() || std::exchange(names_[address], cell(id)) == cell(id)) return;
+        const std::string bytes(address.bytes().begin(), address.bytes().end());
+        write_block(4, option(address.is_v4() ? 1 : 2, bytes + cell(id) + '\0') + option(0, ""));
+    }
     void write_block(uint32_t type, const std::string& body) {
         const std::string length = raw(static_cast<uint32_t>(body.size() + 12));
         const std::string block = raw(type) + length + body + length;
@@ -186,6 +196,7 @@ private:
     }
 
     FILE* file_;
+    std::map<Ip, std::string> names_;
 };
 
 }  // namespace
@@ -195,9 +206,9 @@ int run_trace(Shell& shell, const Command& /*command*/, Json params) {
     const auto started = [] { fmt::print(stderr, "tracing; Ctrl-C ends it\n"); };
     follow(shell, std::move(params), started, [&](const Json& record) {
         if (shell.json) return fmt::print("{}\n", to_line(record));
-        fmt::print("{}  {:<4}  {:<8}  {}, {} bytes{}{}\n", time_of_day(record["time_ns"]), cell(record["port"]),
-                   cell(record["event"]), summarise(from_hex(record["frame"].get<std::string>())),
-                   cell(record["length"]), parties_of(record).empty() ? "" : ", " + parties_of(record),
+        fmt::print("{}  {:<4}  {:<8}  {}{}, {} bytes{}\n", time_of_day(record["time_ns"]), cell(record["port"]),
+                   cell(record["event"]), parties_of(record).empty() ? "" : parties_of(record) + ", ",
+                   summarise(from_hex(record["frame"].get<std::string>())), cell(record["length"]),
                    record["drop"].is_null() ? "" : ": " + cell(record["drop"]));
     });
     return 0;

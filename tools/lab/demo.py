@@ -10,6 +10,7 @@ import socket
 import statistics
 import struct
 import sys
+import threading
 import time
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -21,11 +22,13 @@ from .client import SIP_SERVER, Client
 from .forwarder import BUILD
 from .handset import Handset
 from .netns import LabError, require_root, run, wait_for
+from .pair import PairSite
 from .site import BMSC_ADDRESS, Site
+from .voice import FIRE, FIRE_ID
 
 FOLDER = Path("/run/iops-demo")
 LEDGER = FOLDER / "started.json"
-FIRE, FIRE_ID = "239.1.0.1", "sip:fire@iops.example"
+PAGE_PORT = 9465
 CREW = ["alice", "bob", "carol", "dave", "erin", "frank"]
 
 
@@ -173,6 +176,51 @@ class Demo:
             self.clients[name].tell("priority normal", "priority is")
 
 
+def takeover() -> bool:
+    """Plays at a site of its own, and returns whether all went as it should."""
+    print("\nAt a site with two boxes and keepalived, the active one loses power while alice talks in an emergency")
+    site = PairSite("iops-pair", FOLDER / "pair")
+    try:
+        site.build(["alice", "bob"], {"sip": {"listen": [SIP_SERVER]}})
+        clients = [Client(site, name, f"--group={FIRE_ID}={FIRE}") for name in site.handsets]
+        clients[0].tell("priority emergency", "priority is")
+        alice, bob = site.handsets.values()
+        words = (
+            "mayday mayday, the roof is coming down on the north side, all crews get out of the building now".split()
+        )
+        power_cut = threading.Thread(target=site.power_off, args=[site.forwarder])
+        for number, word in enumerate(words):
+            if number == 5:
+                power_cut.start()
+            alice.say(FIRE, f"{number} {word}".encode())
+            time.sleep(0.15)
+        power_cut.join()
+        heard = {int(each.payload.split()[0]): each.dscp for each in bob.hear()}
+        print("  alice says:", *words)
+        print("  bob hears: ", *(word if number in heard else "." * len(word) for number, word in enumerate(words)))
+        print("  $ iopsctl log --since 1m    # on the other box")
+        print("".join(f"    {line}\n" for line in site.standby.ctl("log --since 1m").splitlines()[-4:]), end="")
+        if heard.get(len(words) - 1) != 46:
+            print("  WRONG: expected the end of the sentence, still marked as an emergency")
+        return heard.get(len(words) - 1) == 46
+    finally:
+        site.close()
+
+
+def publish_page(site: Site) -> str:
+    """The page is on the loopback of the forwarder's namespace. This brings it to the host's, and gives its address."""
+    with socket.socket() as listener:
+        listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        with suppress(OSError):
+            listener.bind(("127.0.0.1", PAGE_PORT))
+        if listener.getsockname()[1] == 0:
+            listener.bind(("127.0.0.1", 0))
+        listener.listen()
+        command = [sys.executable, Path(__file__).with_name("relay.py"), listener.fileno(), PAGE_PORT]
+        site.forwarder.host.start(*command, log=FOLDER / "page.log", pass_fds=[listener.fileno()])
+        return f"http://127.0.0.1:{listener.getsockname()[1]}/"
+
+
 def run_streams(streams: list[Stream], seconds: float) -> None:
     by_hearer = {stream.hearer: stream for stream in streams}
     start = time.monotonic()
@@ -211,11 +259,11 @@ def main() -> int:
         return 0
 
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
-    site, kept = Site("iops", FOLDER), False
+    site, kept = Site("iops", FOLDER), ""
     try:
         print("Starting the site: handsets - core - SGi - forwarder - MB2 - BM-SC simulator")
         mb2c = {"peer": f"{BMSC_ADDRESS}:3868", "identity": "bmsc.iops.example"}
-        site.build([*CREW, "mallory"], {"sip": {"listen": [SIP_SERVER]}, "mb2c": mb2c})
+        site.build([*CREW, "mallory"], {"sip": {"listen": [SIP_SERVER]}, "mb2c": mb2c, "web": {}})
         demo = Demo(site)
         site.cleanup.callback(demo.bmsc.close)
         wait_for(lambda: not site.forwarder.json("status")["control"]["peers"]["mb2c"]["problem"], "the BM-SC")
@@ -224,11 +272,12 @@ def main() -> int:
         write_ledger(site)
         demo.calls()
         demo.overload()
+        demo.failures += not takeover()
         print(f"\n{demo.failures} things went wrong." if demo.failures else "\nEverything arrived as it should.")
         if arguments.keep:
             demo.leave_bmsc_running()
+            kept = publish_page(site)
             write_ledger(site)
-        kept = arguments.keep
         return int(demo.failures > 0)
     except LabError as error:
         print(f"The demo failed: {error}", file=sys.stderr)
@@ -236,7 +285,8 @@ def main() -> int:
     finally:
         if kept:
             print(
-                f"\nThe site is still up. Try:\n  sudo {BUILD}/iopsctl --socket {site.forwarder.socket}\n"
+                f"\nThe site is still up. Its live page is at {kept}\nTry:\n"
+                f"  sudo {BUILD}/iopsctl --socket {site.forwarder.socket}\n"
                 "  sudo ip netns exec iops-alice ping 10.45.0.3\n  sudo tools/demo --down"
             )
         else:

@@ -38,13 +38,14 @@ class Forwarder:
         self.tables = tables
         self.config.write_text(to_toml(self.folder, tables))
 
-    def launch(self, daemon: str, *prefix: object, **options: Any) -> None:
+    def launch(self, daemon: str, *prefix: object, flags: str = "", **options: Any) -> None:
         """Start "control" or "dataplane" without waiting for it."""
         self.daemons[daemon] = self.host.start(
             *prefix,
             self.programs / f"iops-{daemon}",
             "--config",
             self.config,
+            *flags.split(),
             log=self.folder / f"{daemon}.log",
             **options,
         )
@@ -67,6 +68,14 @@ class Forwarder:
             wait_for(ready, "the forwarder", 60)
         except LabError as error:
             raise LabError(f"{error}\n{self.attempt('status').stdout}") from None
+
+    def replace_dataplane(self) -> None:
+        """What a restart of its unit does."""
+        old = self.daemons["dataplane"]
+        self.launch("dataplane", flags="--replace")
+        if old.wait(30) != 0:
+            raise LabError(f"the old data plane exited with {old.returncode}:\n{self.log('dataplane')}")
+        self.wait_until_ready()
 
     def kill(self, daemon: str) -> None:
         process = self.daemons.pop(daemon)

@@ -18,6 +18,12 @@ BMSC_ADDRESS = "10.201.0.9"
 BMSC = f"{BMSC_ADDRESS}:5000"
 
 
+def give_addresses(box: Namespace, number: int) -> None:
+    box.add_addresses("sgi", f"10.200.0.{number}/24", f"fd00:200::{number}/64")
+    box.add_addresses("mb2u", f"10.201.0.{number}/24", f"fd00:201::{number}/64")
+    box.ip(f"route add {POOLS[0]} via 10.200.0.1", f"route add {POOLS[1]} via fd00:200::1")
+
+
 class Site:
     def __init__(self, prefix: str, folder: Path) -> None:
         self.prefix, self.folder = prefix, folder
@@ -37,17 +43,7 @@ class Site:
 
     def build(self, names: list[str], extra: Tables | None = None) -> None:
         """Bring it all up. The handsets are 10.45.0.2 and fd00:45:0:2::/64 onward, and not yet discovered."""
-        self.core, box, self.bmsc_host = self.host("core"), self.host("forwarder"), self.host("bmsc")
-        connect(self.core, "eth1", box, "sgi")
-        connect(self.bmsc_host, "eth1", box, "mb2u")
-        self.core.add_addresses("eth1", "10.200.0.1/24", "fd00:200::1/64")
-        box.add_addresses("sgi", "10.200.0.2/24", "fd00:200::2/64")
-        box.add_addresses("mb2u", "10.201.0.2/24", "fd00:201::2/64")
-        box.ip(f"route add {POOLS[0]} via 10.200.0.1", f"route add {POOLS[1]} via fd00:200::1")
-        self.bmsc_host.add_addresses("eth1", "10.201.0.9/24", "fd00:201::9/64")
-        self.bmsc = Listener(self.bmsc_host, 5000)
-        self.cleanup.callback(self.bmsc.socket.close)
-
+        self.core, self.bmsc_host = self.host("core"), self.host("bmsc")
         tables: Tables = {
             "sgi": {
                 "interface": "sgi",
@@ -59,14 +55,28 @@ class Site:
         }
         for table, keys in (extra or {}).items():
             tables.setdefault(table, {}).update(keys)
-        self.forwarder = Forwarder(box, self.folder, tables)
+        self.make_boxes(tables)
+        self.core.add_addresses("eth1", "10.200.0.1/24", "fd00:200::1/64")
+        self.bmsc_host.add_addresses("eth1", "10.201.0.9/24", "fd00:201::9/64")
+        self.bmsc = Listener(self.bmsc_host, 5000)
+        self.cleanup.callback(self.bmsc.socket.close)
         self._add_handsets(names)
         self.start_core()
-        self.forwarder.start()
+        self.start_boxes()
         options = "ogstun --follow --via eth1 --forwarder 10.200.0.2 --config".split()
         log = self.folder / "attach.log"
         self.core.start(BUILD / "iopsctl", "attach", *options, self.forwarder.config, log=log)
         wait_for(lambda: "calls from ogstun go" in log.read_text(), "the core to be attached")
+
+    def make_boxes(self, tables: Tables) -> None:
+        box = self.host("forwarder")
+        connect(self.core, "eth1", box, "sgi")
+        connect(self.bmsc_host, "eth1", box, "mb2u")
+        give_addresses(box, 2)
+        self.forwarder = Forwarder(box, self.folder, tables)
+
+    def start_boxes(self) -> None:
+        self.forwarder.start()
 
     def _add_handsets(self, names: list[str]) -> None:
         for number, name in enumerate(names, 2):

@@ -52,6 +52,7 @@ Server::Server(const WebConfig& config, const std::string& socket_path)
     options.push_back({MHD_OPTION_END, 0, nullptr});
     const unsigned flags = MHD_USE_AUTO_INTERNAL_THREAD | (config.listen.address.is_v4() ? MHD_NO_FLAG : MHD_USE_IPv6) |
                            (has_tls ? MHD_USE_TLS : MHD_NO_FLAG);
+    errno = 0;
     daemon_.reset(MHD_start_daemon(flags, config.listen.port, nullptr, nullptr, serve, this, MHD_OPTION_ARRAY,
                                    options.data(), MHD_OPTION_END));
     if (!daemon_ && has_tls && errno != EADDRINUSE && errno != EADDRNOTAVAIL && errno != EACCES)

@@ -9,7 +9,7 @@ namespace {
 
 constexpr size_t most_samples = 900;  ///< one a second
 constexpr size_t most_rows = 50, most_raised = 24, most_searches = 64;
-constexpr Nanos socket_patience = 3 * second;
+constexpr Nanos socket_patience = 3 * second, longest_kept = 3 * second;
 
 }  // namespace
 
@@ -39,9 +39,11 @@ std::string View::shared(const std::string& key, Nanos lifetime, const std::func
     if (const auto found = cache_.find(key); found != cache_.end()) return found->second.text;
     if (cache_.size() > most_searches) throw Error(Fault::limit, "the limit is {} searches at a time", most_searches);
     std::string text = to_line(make());
-    // A search that is slow is kept longer, so that it takes a tenth of the registry's time at most.
-    const Nanos took = key.empty() ? 0 : monotonic_now() - start;
-    return cache_.emplace(key, Cached{start + std::max(lifetime, 10 * took), std::move(text)}).first->second.text;
+    // A search that is slow is kept longer, so that it takes a tenth of the registry's time. The lifetime starts now,
+    // so that the pages which queued behind a data plane that hangs do not each wait for it again.
+    const Nanos end = monotonic_now();
+    const Nanos kept = key.empty() ? lifetime : std::clamp(10 * (end - start), lifetime, longest_kept);
+    return cache_.emplace(key, Cached{end + kept, std::move(text)}).first->second.text;
 }
 
 std::string View::state() {

@@ -1,7 +1,7 @@
 // The top of the page, which is read from across the room: the site's health, and who is in priority state.
 
 import { element, find, mark, shape, show } from "./elements.js";
-import { clock, counted, number, period, priorityNames, shortName, timeOf } from "./text.js";
+import { ago, clock, counted, number, period, priorityNames, shortName, timeOf } from "./text.js";
 
 /**
  * @param {string} kind
@@ -37,13 +37,20 @@ function verdict({ role, standby, findings, control }) {
     return ["good", "Site healthy", `Carrying calls for ${size}.`];
 }
 
-/** @param {Status["findings"]} findings */
+/**
+ * Problems first, and few enough that they push no emergency off the screen.
+ * @param {Status["findings"]} findings
+ */
 function reasons(findings) {
+    const most = 4;
     const ofLevel = (/** @type {string} */ level, /** @type {string} */ label) =>
         findings
             .filter((each) => each.level === level)
-            .map((each) => element("li", element("b", label), each.finding, element("code", each.fix)));
-    return element("ul", ...ofLevel("problem", "Problem: "), ...ofLevel("advice", "Warning: "));
+            .map((each) => element(`li.${level}`, element("b", label), each.finding, element("code", each.fix)));
+    const items = [...ofLevel("problem", "Problem: "), ...ofLevel("advice", "Warning: ")];
+    if (items.length > most + 1)
+        items.splice(most, Infinity, element("li.advice", `and ${items.length - most} more, in iopsctl status`));
+    return element("ul", ...items);
 }
 
 /**
@@ -58,7 +65,7 @@ function raising({ id, priority, since }) {
 function raisedSign(user) {
     const entry = raising(user);
     const isOrdered = user.override !== undefined && user.override.priority !== "normal";
-    const heard = user.last_heard === null ? "Not heard yet" : `Heard ${period(user.last_heard)} ago`;
+    const heard = `Last heard: ${ago(user.last_heard)}`;
     return element(
         `div.sign.${user.priority}`,
         shape(user.priority),
@@ -100,6 +107,12 @@ export function showGlance({ status, raised }) {
 
     const role = status.standby === null ? "" : ` · ${status.role} box`;
     show("#box", `${location.hostname}${role} · version ${status.control.version}`);
+    // The header stays in view, for someone who has scrolled down.
+    show(
+        "#summary",
+        kind === "problem" ? mark(kind, headline) : "",
+        raised.length > 0 ? mark(raised[0].priority, `${number(all)} in priority state`) : "",
+    );
     show("#contact", mark("good", "Live"), ` ${clock(Date.now())}`);
     const worst = raised.slice(0, 1).map((user) => priorityNames[user.priority]);
     document.title = [...worst, headline, "iops-forwarder"].join(" · ");
@@ -119,6 +132,7 @@ export function showNoContact(lastHeard, why) {
         label.prepend("Last known: ");
     }
     const silence = lastHeard === null ? "" : ` for ${period((Date.now() - lastHeard) / 1000)}`;
+    show("#summary");
     show("#contact", mark("lost", `No contact${silence}`));
     document.title = "No contact · iops-forwarder";
 }

@@ -7,7 +7,7 @@ import { showTables, showUsers } from "./tables.js";
 
 /** In milliseconds. */
 const periods = { state: 500, users: 500, search: 1000, history: 1000, typing: 150, refused: 30000 };
-const longestSilence = 2500;
+const longestSilence = 3000; // the box takes 2 s to find that its data plane hangs
 const longestRequest = 10000;
 
 class Refusal extends Error {

@@ -15,7 +15,7 @@ import { number } from "./text.js";
 function byClass(pick) {
     return [
         { key: "emergency", label: "Emergency", colour: "--problem", dash: [] },
-        { key: "imminent_peril", label: "Imminent peril", colour: "--warning", dash: [8, 4] },
+        { key: "imminent_peril", label: "Imminent peril", colour: "--peril-line", dash: [8, 4] },
         { key: "normal", label: "Normal", colour: "--waiting", dash: [2, 2] },
     ].map((line) => ({ ...line, value: (/** @type {Sample} */ sample) => pick(sample.classes[line.key]) }));
 }
@@ -31,7 +31,8 @@ const otherDrops = {
 
 /** @param {number} microseconds */
 function delay(microseconds) {
-    return microseconds < 1000 ? `${number(microseconds)} µs` : `${number(Math.round(microseconds / 100) / 10)} ms`;
+    const rounded = Number(microseconds.toPrecision(3));
+    return rounded < 1000 ? `${rounded} µs` : `${number(rounded / 1000)} ms`;
 }
 
 /** @type {{id: string, lines: Line[], format: (value: number) => string, chart?: Plot}[]} */

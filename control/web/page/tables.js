@@ -1,7 +1,7 @@
 // The panels that are tables: groups, bearers, links, users and the log.
 
 import { element, mark, show } from "./elements.js";
-import { counted, fullName, listed, number, period, priorityNames, shortName, timeOf } from "./text.js";
+import { ago, counted, fullName, listed, number, priorityNames, shortName, timeOf } from "./text.js";
 
 /** @typedef {import("./elements.js").Content} Content */
 
@@ -33,13 +33,25 @@ function showList(panel, rows, total, which) {
     show(`#${panel} .note`, total === 0 ? `There are no ${panel}.` : cut);
 }
 
-/** @param {Group} group */
-function groupRow({ id, priority, member_count: members, delivered, talking = [] }) {
-    const ways = delivered.bearers.map((bearer) => element("div", "bearer ", element("bdi", bearer)));
+/** @param {Bearer} bearer */
+function isDown(bearer) {
+    return bearer.state === "unreachable" || bearer.state === "failed";
+}
+
+/**
+ * @param {Group} group
+ * @param {State} state
+ */
+function groupRow({ id, priority, member_count: members, delivered, talking = [] }, { status, bearers }) {
+    const ways = delivered.bearers.map((name) => {
+        const down = bearers.some((each) => each.id === name && isDown(each)) ? [" ", mark("problem", "down")] : [];
+        return element("div", "bearer ", element("bdi", name), ...down);
+    });
+    const quiet = element("span.faint", status.dataplane === null ? "not known" : "no one");
     if (delivered.unicast > 0) ways.push(element("div", `unicast to ${number(delivered.unicast)}`));
     const made = row(
         [element("b", shortName(id)), aside(counted(members, "member")), priorityMark(priority)],
-        [talking.length > 0 ? mark("talking", ...listed(talking.map(shortName), 4)) : element("span.faint", "no one")],
+        [talking.length > 0 ? mark("talking", ...listed(talking.map(shortName), 4)) : quiet],
         ways.length > 0 ? ways : [element("span.faint", "nothing")],
     );
     if (talking.length > 0) made.className = "talking";
@@ -47,13 +59,15 @@ function groupRow({ id, priority, member_count: members, delivered, talking = []
 }
 
 /** @param {State} state */
-function showGroups({ groups, status }) {
+function showGroups(state) {
+    const { groups, status } = state;
     // Rows that are all in view keep their places. In a longer list, the talkers must not be out of sight.
     const rowsInView = 5;
     const rank = (/** @type {Group} */ group) =>
         2 * Number(group.talking !== undefined) + Number(group.priority !== "normal");
     const ordered = groups.length > rowsInView ? [...groups].sort((one, other) => rank(other) - rank(one)) : groups;
-    showList("groups", ordered.map(groupRow), status.control.groups, "those with a talker, then the first by ID");
+    const rows = ordered.map((group) => groupRow(group, state));
+    showList("groups", rows, status.control.groups, "those with a talker, then the first by ID");
 }
 
 /** @type {Record<Bearer["state"], string>} */
@@ -67,9 +81,8 @@ const bearerShapes = {
 
 /** @param {State} state */
 function showBearers({ bearers, status: { control } }) {
-    const isDown = (/** @type {Bearer} */ bearer) => Number(bearerShapes[bearer.state] === "problem");
     const rows = [...bearers]
-        .sort((one, other) => isDown(other) - isDown(one))
+        .sort((one, other) => Number(isDown(other)) - Number(isDown(one)))
         .map(({ id, kind, state, tmgi, to, cause }) =>
             row(
                 [element("b", element("bdi", id)), aside(kind.toUpperCase(), tmgi === null ? "" : ` · ${tmgi}`)],
@@ -120,7 +133,7 @@ function showLinks(status) {
 function logRow(entry) {
     const text = entry.text || "";
     const raised = entry.event === "priority" ? /^(emergency|imminent-peril)/.exec(text) : null;
-    const who = entry.user === null ? [] : [element("b", shortName(entry.user)), " "];
+    const who = entry.user === null ? [] : [element("b", shortName(entry.user)), ": "];
     return row(
         [timeOf(entry)],
         [element("span.faint", entry.event)],
@@ -151,7 +164,7 @@ function userRow({ id, addresses, groups, priority, last_heard: heard, override 
         [fullName(id), priorityMark(priority), aside(override === undefined ? "" : "under an operator's override")],
         addresses.map((address, at) => (at === 0 ? address : aside(address))),
         listed(groups.map(shortName), 4),
-        [heard === null ? element("span.faint", "not yet") : heard < 1 ? element("b", "now") : `${period(heard)} ago`],
+        [element(heard === null ? "span.faint" : heard < 1 ? "b" : "span", ago(heard))],
     );
 }
 

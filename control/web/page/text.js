@@ -58,6 +58,11 @@ export function period(seconds) {
     return minutes > 0 ? `${minutes} min ${whole % 60} s` : `${whole} s`;
 }
 
+/** @param {number | null} seconds since a user was heard */
+export function ago(seconds) {
+    return seconds === null ? "no record" : seconds < 1 ? "now" : `${period(seconds)} ago`;
+}
+
 const times = new Intl.DateTimeFormat("en-GB", { hour: "2-digit", minute: "2-digit", second: "2-digit" });
 const dates = new Intl.DateTimeFormat("en-GB", { day: "numeric", month: "short" });
 

@@ -86,6 +86,7 @@ dataplane_sources = files(
   'daemon/worker.cpp',
   'main.cpp',
   'ports/buffer_pool.cpp',
+  'ports/cycle_rate.cpp',
   'ports/device.cpp',
   'ports/device_port.cpp',
   'ports/driver_hooks.cpp',
@@ -102,4 +103,4 @@ dataplane_sources = files(
   'ports/xdp_port.cpp',
   'ports/xdp_program.cpp',
 )
-dataplane_link_args = ['-Wl,--wrap=memif_free_regions,--wrap=poll,--wrap=send']
+dataplane_link_args = ['-Wl,--wrap=memif_free_regions,--wrap=poll,--wrap=send,--wrap=get_tsc_freq']

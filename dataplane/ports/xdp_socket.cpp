@@ -39,7 +39,7 @@ XdpMemory::XdpMemory(const BufferPool& pool) {
     }
 }
 
-XdpSocket::XdpSocket(const std::string& interface, unsigned queue, const BufferPool& pool, const XdpMemory& memory,
+XdpSocket::XdpSocket(const std::string& interface, unsigned queue, const BufferPool& pool, XdpMemory& memory,
                      iops_ring_state& shared, bool copies)
     : base_(pool.block().data()), pool_(pool.get()), shared_(shared) {
     xsk_socket_config config{};
@@ -48,13 +48,18 @@ XdpSocket::XdpSocket(const std::string& interface, unsigned queue, const BufferP
     config.libxdp_flags = XSK_LIBXDP_FLAGS__INHIBIT_PROG_LOAD;
     config.bind_flags = XDP_USE_NEED_WAKEUP | (copies ? XDP_COPY : 0);
     xsk_socket* made = nullptr;
+    // When the queue is still busy, libxdp unmaps the first socket's rings unless it is given the very same two.
+    xsk_ring_prod& fill = queue == 0 ? memory.first_fill_ : fill_;
+    xsk_ring_cons& completion = queue == 0 ? memory.first_completion_ : completion_;
     const int result = xsk_socket__create_shared(&made, interface.c_str(), queue, memory.get(), &receive_, &transmit_,
-                                                 &fill_, &completion_, &config);
+                                                 &fill, &completion, &config);
     if (result != 0) {
         throw Error(result == -EBUSY ? Fault::conflict : Fault::unavailable,
                     "cannot bind an AF_XDP socket to queue {} of {}: {}", queue, interface, errno_text(-result));
     }
     socket_.reset(made);
+    fill_ = fill;
+    completion_ = completion;
     fd_ = xsk_socket__fd(made);
     xdp_options options{};
     socklen_t size = sizeof options;

@@ -26,6 +26,8 @@ public:
     [[nodiscard]] xsk_umem* get() const { return umem_; }
 
 private:
+    friend class XdpSocket;
+
     xsk_umem* umem_ = nullptr;
     xsk_ring_prod first_fill_{};  ///< libxdp passes these two on to the first socket
     xsk_ring_cons first_completion_{};
@@ -35,7 +37,7 @@ private:
 class alignas(64) XdpSocket {
 public:
     /// Throws Error. `copies` rules out zero-copy.
-    XdpSocket(const std::string& interface, unsigned queue, const BufferPool& pool, const XdpMemory& memory,
+    XdpSocket(const std::string& interface, unsigned queue, const BufferPool& pool, XdpMemory& memory,
               iops_ring_state& shared, bool copies);
 
     unsigned receive(std::span<rte_mbuf*> frames);

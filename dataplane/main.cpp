@@ -11,6 +11,10 @@
 namespace iops {
 namespace {
 
+bool has_device(const Config& config) {
+    return !config.sgi.device.empty() || (config.mb2u && !config.mb2u->device.empty());
+}
+
 void forward(const Launch& launch, Fd& lock, std::optional<StandIn>& stand_in) {
     EventLoop loop;
     std::function<void()> reload;
@@ -19,7 +23,7 @@ void forward(const Launch& launch, Fd& lock, std::optional<StandIn>& stand_in) {
     Forwarder forwarder(launch, loop, [&] {
         if (!lock) lock = take_over(launch.config);
     });
-    const Service service(launch.config, loop, forwarder);
+    std::optional<Service> service(std::in_place, launch.config, loop, forwarder);
     forwarder.refresh();  // iops-control may have made a change while it could not reach the socket
     reload = [&] {
         const rpc::Outcome outcome = rpc::attempt([&] { return forwarder.reload(false), Json(); });
@@ -36,7 +40,10 @@ void forward(const Launch& launch, Fd& lock, std::optional<StandIn>& stand_in) {
         if (stand_in && stand_in->is_abandoned(launch.config)) loop.stop();
     });
     loop.run();
-    if (service.is_replaced()) log::info("handing the ports to a new data plane");
+    if (!service->is_replaced()) return;
+    log::info("handing the ports to a new data plane");
+    service.reset();
+    if (!has_device(launch.config)) lock = Fd();  // so that it can open each port as soon as we have closed that one
 }
 
 void run(const Launch& given) {
@@ -45,7 +52,6 @@ void run(const Launch& given) {
     std::optional<StandIn> stand_in;
     if (launch.replaces && getenv("NOTIFY_SOCKET") != nullptr) stand_in.emplace();
     // Only AF_XDP can be made ready while another process has the port.
-    const bool has_device = !config.sgi.device.empty() || (config.mb2u && !config.mb2u->device.empty());
     Fd lock = !launch.replaces ? lock_directory(config.run_dir, "iops-dataplane")
               : has_device     ? take_over(config)
                                : Fd();

@@ -61,7 +61,7 @@ Forwarder::Forwarder(const Launch& launch, EventLoop& loop, const std::function<
             .prepare_link();
     const auto open_links = [&] {
         claim();
-        for (const auto& link : links_) link->open(1);
+        for (const auto& link : links_) link->open(1, second);
     };
     // A device tells how many queues it has only once it is open. Otherwise all that is slow comes before the claim.
     const bool is_all_prepared = prepare_links();

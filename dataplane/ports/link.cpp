@@ -37,12 +37,12 @@ void Link::prepare() {
     }
 }
 
-void Link::open(unsigned transmit_queues) {
+void Link::open(unsigned transmit_queues, Nanos patience) {
     prepare();
     const auto device_port = interface_ ? nullptr : std::make_shared<DevicePort>(config_, id_, outlet_);
     std::shared_ptr<Port> port = device_port;
     if (const std::shared_ptr<XdpPort> xdp_port = std::exchange(prepared_, nullptr); xdp_port && interface_) {
-        xdp_port->take(*interface_);
+        xdp_port->take(*interface_, patience);
         port = xdp_port;
     }
     if (port->transmit_queues() < transmit_queues) {

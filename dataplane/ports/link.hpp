@@ -18,8 +18,9 @@ public:
 
     /// Does as much of `open` as it can while another process still has the port. Throws Error.
     void prepare();
-    /// Throws Error. The port must offer `transmit_queues` or more.
-    void open(unsigned transmit_queues);
+    /// Throws Error. The port must offer `transmit_queues` or more. `patience` is for a process that is letting go of
+    /// it.
+    void open(unsigned transmit_queues, Nanos patience = 0);
     /// Lets go of the port. It closes once no worker's Snapshot holds it either.
     void close();
     [[nodiscard]] bool is_closed() const { return closing_.expired(); }

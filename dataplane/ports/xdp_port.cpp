@@ -28,8 +28,8 @@ XdpPort::XdpPort(const Config& config, PortId id, const KernelLink& link, Interf
     memory_.emplace(*pool_);
 }
 
-void XdpPort::take(const KernelLink& link) {
-    program_.attach(link);
+void XdpPort::take(const KernelLink& link, Nanos patience) {
+    program_.attach(link, patience);
     // In generic mode, Intel's drivers would grant zero-copy, and then never send.
     const bool copies = !program_.why_generic().empty();
     const unsigned queues = receive_queues_of(link.name);

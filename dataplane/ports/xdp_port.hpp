@@ -11,7 +11,7 @@ class XdpPort final : public Port {
 public:
     /// Does all that is slow, and leaves the interface alone. Both throw Error.
     XdpPort(const Config& config, PortId id, const KernelLink& link, InterfaceOutlet& outlet);
-    void take(const KernelLink& link);
+    void take(const KernelLink& link, Nanos patience);
 
     [[nodiscard]] unsigned receive_queues() const override { return static_cast<unsigned>(sockets_.size()); }
     [[nodiscard]] bool needs_turns(unsigned queue) const override { return sockets_[queue]->is_held_up() && is_up(); }

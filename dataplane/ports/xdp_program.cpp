@@ -6,6 +6,7 @@
 #include <sys/socket.h>
 
 #include <cstring>
+#include <thread>
 
 #include "common/error.hpp"
 #include "common/log.hpp"
@@ -26,9 +27,13 @@ Fd link_program(int program, int interface, unsigned mode) {
 XdpProgram::XdpProgram(bool takes_groups, uint16_t vlan)
     : object_(bpf_image::xdp()), settings_{takes_groups ? 1U : 0U, vlan, {}} {}
 
-void XdpProgram::attach(const KernelLink& link) {
+void XdpProgram::attach(const KernelLink& link, Nanos patience) {
     const int program = object_.program_fd("iops_take");
-    attachment_ = link_program(program, link.index, XDP_FLAGS_DRV_MODE);
+    for (const Nanos deadline = monotonic_now() + patience; true;
+         std::this_thread::sleep_for(std::chrono::milliseconds(1))) {
+        attachment_ = link_program(program, link.index, XDP_FLAGS_DRV_MODE);
+        if (attachment_ || (errno != EBUSY && errno != EEXIST) || monotonic_now() >= deadline) break;
+    }
     if (!attachment_ && errno != EBUSY && errno != EEXIST) {
         why_generic_ = errno_text();
         attachment_ = link_program(program, link.index, XDP_FLAGS_SKB_MODE);

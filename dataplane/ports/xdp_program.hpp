@@ -1,6 +1,7 @@
 // Our XDP program on a kernel interface. The kernel detaches it when this object goes, or the process dies.
 #pragma once
 
+#include "common/clock.hpp"
 #include "common/linux/bpf_object.hpp"
 #include "common/linux/kernel_net.hpp"
 #include "dataplane/ports/protection.hpp"
@@ -12,8 +13,8 @@ public:
     /// With no pools and `takes_groups` off, it leaves every frame to the kernel.
     XdpProgram(bool takes_groups, uint16_t vlan);
 
-    /// Throws Error.
-    void attach(const KernelLink& link);
+    /// It waits that long for another program to go. Throws Error.
+    void attach(const KernelLink& link, Nanos patience);
     void add_socket(unsigned queue, int socket) const;
     /// Frames to these two MACs are ours. Packets to these addresses stay with the kernel, though they lie in a pool.
     void follow(const Mac& mac, const Mac& vlan_mac, const std::vector<Prefix>& pools,

@@ -52,9 +52,9 @@ void run(const Launch& given) {
     std::optional<StandIn> stand_in;
     if (launch.replaces && getenv("NOTIFY_SOCKET") != nullptr) stand_in.emplace();
     // Only AF_XDP can be made ready while another process has the port.
-    Fd lock = !launch.replaces ? lock_directory(config.run_dir, "iops-dataplane")
-              : has_device     ? take_over(config)
-                               : Fd();
+    Fd lock = !launch.replaces     ? lock_directory(config.run_dir, "iops-dataplane")
+              : has_device(config) ? take_over(config)
+                                   : Fd();
 
     if (config.cores.empty()) config.cores = {allowed_cores().back()};
     raise_file_limit();      // for the sockets that hold the groups' memberships

@@ -12,6 +12,12 @@ inline constexpr Nanos microsecond = 1000;
 inline constexpr Nanos millisecond = 1000 * microsecond;
 inline constexpr Nanos second = 1000 * millisecond;
 
+/// For JSON, to the microsecond.
+inline double in_seconds(Nanos time) {
+    const Nanos whole = time / microsecond;
+    return static_cast<double>(whole) / 1e6;
+}
+
 inline Nanos monotonic_now() {
     return std::chrono::nanoseconds(std::chrono::steady_clock::now().time_since_epoch()).count();
 }

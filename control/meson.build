@@ -105,6 +105,6 @@ controller = declare_dependency(
       dependencies: controller_dependencies,
       override_options: plain_code,
     ),
-    static_library('page', web_files, include_directories: root),
+    static_library('page', web_files, include_directories: root, override_options: ['unity=off']),
   ],
 )

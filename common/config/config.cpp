@@ -267,7 +267,7 @@ std::string explain_syntax(const toml::parse_error& error, const std::string& te
     const size_t equals = line.find('=');
     const std::string_view value =
         equals < line.find('#') ? trim(std::string_view(line).substr(equals + 1, line.find('#') - equals - 1)) : "";
-    const std::string description = printable(error.description());
+    std::string description = printable(error.description());
     if (value.find("\u201c") != std::string::npos || value.find("\u2018") != std::string::npos)
         return "the quotes are curly; write \" in their place";
     if (value.empty() || value.find_first_of("\"'") != std::string::npos ||

@@ -46,7 +46,7 @@ std::string text_of(const ConfigValues& values, std::initializer_list<std::strin
     std::string text;
     for (const auto& [key, value] : values) {
         if (!has_members(values, key) && (names.size() == 0 || is_among(key, names)))
-            text += key + " = " + value + "\n";
+            text += fmt::format("{} = {}\n", key, value);
     }
     return text;
 }

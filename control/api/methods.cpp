@@ -16,9 +16,7 @@ Json describe(const Registry& registry, const User& user) {
     record["expires"] = user.lifetime != 0 ? Json(user.lifetime / second) : Json();
     record["expires_in"] = user.lifetime != 0 ? Json((user.deadline - registry.now() + second - 1) / second) : Json();
     // The data plane may have heard it since.
-    record["last_heard"] =
-        user.discovery ? Json(static_cast<double>((registry.now() - user.deadline + user.lifetime) / millisecond) / 1e3)
-                       : Json();
+    record["last_heard"] = user.discovery ? Json(in_seconds(registry.now() - user.deadline + user.lifetime)) : Json();
     if (const Ref<Order> order = registry.find<Order>(user.id)) {
         record["override"] = to_record(*order);
         record["override"].erase("id");
@@ -133,12 +131,7 @@ Json search_users(Registry& registry, const Json& given) {
     const std::string text = lower(params.text_or("text", ""));
     const bool may_be_address = text.find_first_not_of("0123456789abcdef.:") == std::string::npos &&
                                 text.find_first_of(".:") != std::string::npos;
-    const auto is_in = [&](std::string_view id) {
-        return text.empty() || !std::ranges::search(id, text, {}, [](char letter) {
-                                    return letter >= 'A' && letter <= 'Z' ? static_cast<char>(letter + 'a' - 'A')
-                                                                          : letter;
-                                }).empty();
-    };
+    const auto is_in = [&](std::string_view id) { return lower(id).find(text) != std::string::npos; };
     const auto is_at = [&](const Ip& address) { return may_be_address && address.text().starts_with(text); };
     Json found = Json::array();
     const ById<User>& all = registry.all<User>();

@@ -91,8 +91,9 @@ void Traffic::add_last_heard(Json result, Then then) {
     dataplane_.call("heard", {{"addresses", std::move(addresses)}},
                     [result = std::move(result), then = std::move(then)](const rpc::Outcome& outcome) mutable {
                         const auto* ages = std::get_if<Json>(&outcome);
+                        if (ages == nullptr) return then(std::move(result));
                         size_t at = 0;
-                        for (Json* user : ages != nullptr ? users_in(result) : std::vector<Json*>{}) {
+                        for (Json* user : users_in(result)) {
                             Json& last = (*user)["last_heard"];
                             for (size_t i = 0; i < user->at("addresses").size(); i++) {
                                 const Json& age = ages->at(at++);
@@ -123,7 +124,8 @@ void Traffic::find_talkers(const Json& params, const Answer& answer, Then then) 
             std::map<const Group*, std::set<std::string>> talkers;
             for (const auto& [address, sources] : unnamed.items()) {
                 const Group* group = registry.group_at(Ip::parse(address));
-                for (const Json& source : group != nullptr ? sources : Json()) {
+                if (group == nullptr) continue;
+                for (const Json& source : sources) {
                     for (const User* user : registry.users_at(address_of(source))) {
                         if (has(user->groups, group->id)) talkers[group].insert(user->id);
                     }

@@ -67,7 +67,7 @@ void BearerManager::Track::lose_all(const std::string& why) {
 
 BearerManager::BearerManager(std::string_view table, Network& network, RegistryClient registry_thread,
                              const Registry& registry)
-    : table_(table), network_(network), registry_thread_(registry_thread) {
+    : table_(table), network_(network), registry_thread_(std::move(registry_thread)) {
     for_each_lease(registry, table_ + "/", [&](const std::string& name, const std::string& terms) {
         Track& track = tracks_[name];
         track.held = allocation_from(terms);

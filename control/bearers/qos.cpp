@@ -14,7 +14,7 @@ constexpr unsigned usual_window = 64, raised_headroom = 64;
 
 QosSessions::QosSessions(std::string_view table, PolicyPeer& peer, RegistryClient registry_thread,
                          const Registry& registry)
-    : lease_prefix_(fmt::format("{}/", table)), peer_(peer), registry_thread_(registry_thread) {
+    : lease_prefix_(fmt::format("{}/", table)), peer_(peer), registry_thread_(std::move(registry_thread)) {
     peer.on_doubt = [this] { on_doubt(); };
     peer.on_news = std::bind_front(&QosSessions::on_news, this);
     for_each_lease(registry, lease_prefix_, [&](const std::string& address, const std::string& text) {

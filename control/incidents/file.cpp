@@ -14,10 +14,6 @@ struct Damaged : Error {
 
 constexpr std::array<std::string_view, 3> actor_kinds{"operator", "account", "box"};
 
-double seconds_of(Nanos time) {
-    return static_cast<double>(time / microsecond) / 1e6;
-}
-
 }  // namespace
 
 IncidentFile::IncidentFile(const std::string& path) : path_(path) {
@@ -130,8 +126,8 @@ Json IncidentFile::read(const Json& params) {
             return value.empty() ? Json() : Json(value);
         };
         page.push_back({{"number", sqlite3_column_int64(rows.get(), 0)},
-                        {"time", seconds_of(sqlite3_column_int64(rows.get(), 1))},
-                        {"age", seconds_of(now - sqlite3_column_int64(rows.get(), 2))},
+                        {"time", in_seconds(sqlite3_column_int64(rows.get(), 1))},
+                        {"age", in_seconds(now - sqlite3_column_int64(rows.get(), 2))},
                         {"event", text(3)},
                         {"user", text(4)},
                         {"by_kind", text(5)},

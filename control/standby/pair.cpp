@@ -188,15 +188,14 @@ void Pair::follow_always() try {
         try {
             Channel channel = Channel::connect(tls_, link_.peer);
             follow(channel);
-        } catch (const Absent& error) {
-            if (view().peer_is_active) pause = 0;
-            note_trouble(error.what(), true);
         } catch (const std::exception& error) {
-            note_trouble(error.what(), false);
-            tls_.wait(-1, 0, monotonic_now() + beat_period);
+            const bool is_absence = dynamic_cast<const Absent*>(&error) != nullptr;
+            const View before = view();
+            if (before.peer_is_active) pause = 0;
+            if (!is_absence || (is_active_ && before.in_step)) pause = beat_period;
+            if (is_active_ && before.in_step) continue;  // the connection that feeds the standby knows better
+            note_trouble(error.what(), is_absence);
         }
-        const std::lock_guard lock(mutex_);
-        view_.peer_is_active.reset();
     }
 } catch (const Absent&) {
     return;  // cancelled
@@ -273,6 +272,7 @@ void Pair::note_in_step(Nanos lag) {
 void Pair::note_trouble(const std::string& text, bool is_absence) {
     std::unique_lock lock(mutex_);
     const bool was_in_step = std::exchange(view_.in_step, false);
+    view_.peer_is_active.reset();
     // That a box has gone must not hide why it was refused.
     if (!is_absence) refused_at_ = monotonic_now();
     if (!is_absence || view_.trouble.empty() || monotonic_now() - refused_at_ > parcel_patience) view_.trouble = text;
@@ -326,7 +326,7 @@ Json Pair::status_of(const View& now, const StandbyConfig& link) {
     return {{"peer", link.peer.text()},
             {"peer_role", now.peer_is_active ? Json(*now.peer_is_active ? "active" : "standby") : Json()},
             {"in_step", now.in_step},
-            {"lag_seconds", static_cast<double>(now.lag / microsecond) / 1e6},
+            {"lag_seconds", in_seconds(now.lag)},
             {"trouble", now.trouble.empty() ? Json() : Json(now.trouble)},
             {"differences", now.differences}};
 }

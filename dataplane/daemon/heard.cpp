@@ -51,7 +51,7 @@ Json report_heard(const Forwarder& forwarder, const std::vector<Ip>& addresses) 
     for (const Ip& address : addresses) {
         const table::UserValue user = address.visit([&](auto key) { return reader.user(key); });
         const auto age = user ? age_of(forwarder, &TableView::users, user.tag(), when_heard) : std::nullopt;
-        ages.push_back(age ? Json(static_cast<double>(*age / millisecond) / 1e3) : Json());
+        ages.push_back(age ? Json(in_seconds(*age)) : Json());
     }
     reader.leave();
     return ages;

@@ -26,7 +26,7 @@ def registry_of(box: Forwarder) -> dict[str, Any]:
     held: dict[str, Any] = {}
     with box.connect() as connection:
         for method in KINDS:
-            held[method] = records = []
+            records: list[Any] = held.setdefault(method, [])
             while page := connection.call(method, after=records[-1]["id"] if records else ""):
                 records += [{k: v for k, v in each.items() if k not in ("expires_in", "last_heard")} for each in page]
         held["settings"] = connection.call("get")
@@ -69,7 +69,11 @@ class PairSite(Site):
         for number, box in enumerate(self.boxes, 1):
             box.host.add_addresses("sync", f"10.202.0.{number}/24")
         self.forwarder, self.standby = self.boxes
-        self.cleanup.callback(lambda: [self.kill_keepalived(box) for box in list(self.keepers)])
+        self.cleanup.callback(self._kill_keepers)
+
+    def _kill_keepers(self) -> None:
+        for box in list(self.keepers):
+            self.kill_keepalived(box)
 
     def plug(self, host: Namespace, interface: str, bridge: str, port: str) -> None:
         connect(host, interface, self.switch, port)
@@ -118,7 +122,7 @@ class PairSite(Site):
     def switch_over(self) -> None:
         """What `systemctl restart keepalived` does on the active box."""
         self.kill_keepalived(self.forwarder, signal.SIGTERM)
-        wait_for(lambda: self.standby.status()["forwarding"], "the standby to take over")
+        wait_for(lambda: bool(self.standby.status()["forwarding"]), "the standby to take over")
         self.start_keepalived(self.forwarder)
 
     def set_cable(self, box: Forwarder, state: str) -> None:
@@ -141,5 +145,5 @@ class PairSite(Site):
         box.host.ip("link set sync up")
         box.launch("control")
         box.launch("dataplane")
-        wait_for(lambda: box.status().get("dataplane"), "the daemons", 60)
+        wait_for(lambda: bool(box.status().get("dataplane")), "the daemons", 60)
         self.start_keepalived(box)

@@ -8,9 +8,9 @@ table = declare_dependency(
 # linker can put in the mends of ports/driver_hooks.hpp. Everything that DPDK itself needs stays a shared library.
 dpdk_shared = dependency('libdpdk', version: '>= 22.11', include_type: 'system')
 dpdk_headers = dpdk_shared.partial_dependency(compile_args: true, includes: true)
-dpdk_static_flags = run_command('pkg-config', '--static', '--libs', 'libdpdk', check: true).stdout().split()
+dpdk_static_flags = run_command(find_program('pkg-config'), '--static', '--libs', 'libdpdk', check: true).stdout().split()
 dpdk_archives = []
-dpdk_needs = []
+dpdk_needs = ['-L' + dpdk_shared.get_variable('libdir'), '-latomic']
 foreach flag : dpdk_static_flags
   if flag.startswith('-l:librte_')
     kind = flag.split('_')[1]
@@ -27,8 +27,11 @@ dpdk_static = declare_dependency(
 )
 # Buffers and hashing with no driver, for tests and benchmarks.
 dpdk_core_archives = []
-foreach name : ['eal', 'hash', 'kvargs', 'mbuf', 'mempool', 'mempool_ring', 'net', 'rcu', 'ring', 'telemetry']
-  dpdk_core_archives += '-l:librte_@0@.a'.format(name)
+foreach name : ['argparse', 'eal', 'hash', 'kvargs', 'log', 'mbuf', 'mempool', 'mempool_ring', 'net', 'pmu', 'rcu', 'ring', 'telemetry']
+  archive = '-l:librte_@0@.a'.format(name)
+  if archive in dpdk_archives  # argparse, log and pmu came after 22.11
+    dpdk_core_archives += archive
+  endif
 endforeach
 dpdk_core = declare_dependency(
   dependencies: dpdk_headers,
@@ -103,4 +106,28 @@ dataplane_sources = files(
   'ports/xdp_port.cpp',
   'ports/xdp_program.cpp',
 )
-dataplane_link_args = ['-Wl,--wrap=memif_free_regions,--wrap=poll,--wrap=send,--wrap=get_tsc_freq']
+
+# Each function that ports/driver_hooks.cpp or cycle_rate.cpp wraps, with the parts of DPDK whose calls must be caught.
+dpdk_hooks = {
+  'get_tsc_freq': ['eal'],
+  'memif_free_regions': ['net_memif'],
+  'poll': ['net_af_packet', 'net_af_xdp'],
+  'send': ['net_af_xdp'],
+}
+dataplane_link_args = []
+foreach function, parts : dpdk_hooks
+  archives = []
+  foreach part : parts
+    archives += dpdk_shared.get_variable('libdir') / 'librte_@0@.a'.format(part)
+  endforeach
+  dataplane_link_args += '-Wl,--wrap=' + function
+  dataplane_sources += custom_target(
+    input: archives,
+    output: function + '_is_hooked.h',  # empty; as a header, it comes before the program
+    command: [find_program('ports/check-hook'), function, '@INPUT@'],
+    capture: true,
+  )
+endforeach
+if dpdk_shared.version().version_compare('>= 25.12')
+  warning('The mends in dataplane/ports/driver_hooks.hpp have been checked only up to DPDK 25.11.')
+endif

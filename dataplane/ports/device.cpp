@@ -1,5 +1,6 @@
 #include "dataplane/ports/device.hpp"
 
+#include <rte_bus_vdev.h>
 #include <rte_dev.h>
 
 #include "common/error.hpp"
@@ -26,10 +27,19 @@ rte_ether_addr ether_address(const Mac& mac) {
     return address;
 }
 
+/// Later releases of rte_dev_probe refuse 128 characters or more, which a virtual device's paths soon reach.
+int probe(const std::string& name, const std::string& arguments) {
+    if (name.starts_with("net_"))
+        return rte_vdev_init(name.c_str(), arguments.c_str() + std::min(name.size() + 1, arguments.size()));
+    const int result = rte_dev_probe(arguments.c_str());
+    if (result == -E2BIG) throw Error("this DPDK takes 127 characters at most for a NIC, not {}", quote(arguments));
+    return result;
+}
+
 }  // namespace
 
 Device::Device(const std::string& arguments) : name_(arguments.substr(0, arguments.find(','))) {
-    const int probed = rte_dev_probe(arguments.c_str());
+    const int probed = probe(name_, arguments);
     rte_dev_iterator matches;
     id_ = RTE_MAX_ETHPORTS;
     if (rte_eth_iterator_init(&matches, name_.c_str()) == 0) {

@@ -1,4 +1,5 @@
-// Mends for DPDK's drivers, put in at link time with the linker's --wrap.
+// Mends for DPDK's drivers, put in at link time with the linker's --wrap. DPDK 22.11 to 25.11 need them all.
+// check-hook fails the build if a driver no longer makes the call that is wrapped.
 #pragma once
 
 #include <functional>

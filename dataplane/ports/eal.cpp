@@ -49,8 +49,13 @@ void start_eal(const Config& config, const std::vector<std::string>& extra) {
         });
     };
     // Nothing is shared with other DPDK processes, so any number of instances can run side by side.
-    std::vector<std::string> arguments{"iops-dataplane", "--no-telemetry", "--log-level=notice"};
-    if (!given({"-l", "-c", "--lcores"})) {
+    std::vector<std::string> arguments{"iops-dataplane", "--log-level=notice"};
+    // From 25.11, EAL refuses an option that comes twice or with its opposite.
+    const auto add_flag = [&](std::string_view flag) {
+        if (!given({flag})) arguments.emplace_back(flag);
+    };
+    if (!given({"--telemetry"})) add_flag("--no-telemetry");
+    if (!given({"-l", "-c", "--lcores", "--coremask"})) {
         std::vector<std::string> cores;
         for (const unsigned core : allowed_cores()) cores.push_back(std::to_string(core));
         arguments.push_back("--lcores=0@(" + join(cores, ",") + ")");  // workers are our own threads, not EAL's
@@ -61,16 +66,18 @@ void start_eal(const Config& config, const std::vector<std::string>& extra) {
             "a NIC that is bound to uio needs CAP_SYS_ADMIN and {} MB of free hugepages; vfio-pci needs neither",
             bytes >> 20U);
     if (huge) {
-        arguments.emplace_back("--in-memory");
+        add_flag("--in-memory");
     } else {
-        arguments.insert(arguments.end(), {"--no-huge", "--no-shconf"});
-        if (!given({"-m", "--socket-mem"})) arguments.insert(arguments.end(), {"-m", std::to_string(bytes >> 20U)});
+        add_flag("--no-huge");
+        add_flag("--no-shconf");
+        if (!given({"-m", "--memory-size", "--socket-mem", "--numa-mem"}))
+            arguments.insert(arguments.end(), {"-m", std::to_string(bytes >> 20U)});
     }
     // EAL would choose this by the devices that it sees, and it is shown none.
     if ((needs_physical || !needs_pci) && !given({"--iova-mode"}))
         arguments.emplace_back(needs_physical ? "--iova-mode=pa" : "--iova-mode=va");
     if (!needs_pci) {
-        arguments.emplace_back("--no-pci");
+        add_flag("--no-pci");
     } else if (!given({"-a", "--allow", "-b", "--block"})) {
         arguments.emplace_back("--allow=0000:00:00.0");  // the host bridge: keeps EAL off every NIC until we ask
     }

@@ -10,15 +10,28 @@
 
 #include "common/clock.hpp"
 
-// Sofia calls this after each reading of its clock.
+// Sofia calls this after each reading of its clock. The link fails with a Sofia that lacks it.
 extern "C" void (*_su_time)(su_time_t*);
 
-/// Sofia 1.12 ends a TLS connection with its only call of SSL_shutdown. It forgets SSL_free, so every
-/// connection would keep its memory for good. This stands in front of OpenSSL's function and adds the missing call.
+namespace {
+
+bool is_in_sofia(const void* address) {
+    Dl_info asked{};
+    Dl_info sofia{};
+    return dladdr(address, &asked) != 0 && dladdr(sofia_sip_name_version, &sofia) != 0 &&
+           asked.dli_fbase == sofia.dli_fbase;
+}
+
+}  // namespace
+
+/// Sofia 1.12 ends a TLS connection with SSL_shutdown. It forgets SSL_free, so every connection would keep its memory
+/// for good. This stands in front of OpenSSL's function and adds the missing call. Sofia 1.13 frees its own, as does
+/// every other caller in the process.
 extern "C" int SSL_shutdown(SSL* s) {
     static const auto real = reinterpret_cast<int (*)(SSL*)>(dlsym(RTLD_NEXT, "SSL_shutdown"));
     const int result = real(s);
-    if (std::string_view(sofia_sip_name_version).starts_with("sofia-sip-1.12.")) {
+    if (std::string_view(sofia_sip_name_version).starts_with("sofia-sip-1.12.") &&
+        is_in_sofia(__builtin_return_address(0))) {
         // Sofia goes on to release these two, to which it took no reference.
         SSL_CTX_up_ref(SSL_get_SSL_CTX(s));
         if (BIO* socket = SSL_get_rbio(s)) BIO_up_ref(socket);
@@ -30,7 +43,7 @@ extern "C" int SSL_shutdown(SSL* s) {
 namespace iops::sip {
 namespace {
 
-/// At exit Sofia deletes its generator's thread key. If it never made one, it deletes key 0, which is TBB's.
+/// At exit Sofia 1.12 deletes its generator's thread key. If it never made one, it deletes key 0, which is TBB's.
 [[maybe_unused]] const uint32_t first_random = su_random();
 
 /// Sofia's timers run on the wall clock, which an isolated site may lack or step. Give it the monotonic one.

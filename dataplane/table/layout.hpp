@@ -15,6 +15,9 @@
 //  - Coming online. A reader that announced 0 and the writer each store one word and then load the other's. Both
 //    use a read-modify-write on the ReaderSlot, so that either the writer sees the reader, or the reader sees
 //    everything that the writer had unlinked.
+//  - Raising a class. The writer makes `raises` odd before the release stores that raise one. A reader that acquired
+//    such a value and then loads `raises` therefore finds it odd, or changed.
+//  - The normal map. See normal_map.hpp.
 #pragma once
 
 #include <array>

@@ -5,16 +5,27 @@
 //
 // `has_normal`, which stands in for the normal map with whole IPv6 addresses, says whether the bucket holds the key as
 // a user in the normal class. It reads the values before the keys. x86 keeps loads in order and never tears an aligned
-// word, so the vector forms need only stop the compiler from reordering them.
+// word, so its vector forms need only stop the compiler from reordering them. Arm may reorder them, so there the vector
+// only proposes a slot, and atomic loads decide.
 #pragma once
 
 #if defined(__x86_64__)
 #include <immintrin.h>
+#elif defined(__aarch64__)
+#include <arm_neon.h>
 #endif
+
+#include <bit>
 
 #include "dataplane/table/layout.hpp"
 
 namespace iops::table {
+
+/// The value first, and then the key.
+inline bool is_normal_at(const Bucket<Ip6>& bucket, unsigned slot, const Ip6& key) {
+    return (bucket.values[slot].load(std::memory_order_acquire) & UserValue::normal_bit) != 0 &&
+           bucket.key(slot) == key;
+}
 
 struct PortableMatch {
     template <class Address>
@@ -24,9 +35,7 @@ struct PortableMatch {
         return found;
     }
     static bool has_normal(const Bucket<Ip6>& bucket, const Ip6& key) {
-        const unsigned at = slot(bucket, key);
-        return (bucket.values[at].load(std::memory_order_acquire) & UserValue::normal_bit) != 0 &&
-               bucket.key(at) == key;
+        return is_normal_at(bucket, slot(bucket, key), key);
     }
 };
 
@@ -112,6 +121,32 @@ struct Avx512Compare : Avx2Compare {
 using Sse4Match = VectorMatch<Sse4Compare>;
 using Avx2Match = VectorMatch<Avx2Compare>;
 using Avx512Match = VectorMatch<Avx512Compare>;
+
+#elif defined(__aarch64__)
+
+/// NEON cannot gather one bit from each lane, so the lanes are narrowed until they fit one word. Both forms give the
+/// lowest slot that matches, or the last when there is none.
+struct NeonMatch {
+    static unsigned slot(const Bucket<Ip4>& bucket, const Ip4& key) {
+        const auto* keys = reinterpret_cast<const uint32_t*>(&bucket.keys);
+        const uint32x4_t wanted = vdupq_n_u32(key.wire);
+        const uint16x8_t same = vuzp1q_u16(vreinterpretq_u16_u32(vceqq_u32(vld1q_u32(keys), wanted)),
+                                           vreinterpretq_u16_u32(vceqq_u32(vld1q_u32(keys + 4), wanted)));
+        const uint64_t byte_for_each = vget_lane_u64(vreinterpret_u64_u8(vmovn_u16(same)), 0);
+        return static_cast<unsigned>(__builtin_ctzll(byte_for_each | 1ULL << 63U)) / 8;
+    }
+    /// Two slots fill a vector. The third needs no comparison, being the last.
+    static unsigned slot(const Bucket<Ip6>& bucket, const Ip6& key) {
+        const auto equal = [](const auto& halves, uint64_t wanted) {
+            return vceqq_u64(vld1q_u64(reinterpret_cast<const uint64_t*>(&halves)), vdupq_n_u64(wanted));
+        };
+        const uint32x2_t same = vmovn_u64(vandq_u64(equal(bucket.highs, key.high), equal(bucket.lows, key.low)));
+        return static_cast<unsigned>(std::countr_zero(vget_lane_u64(vreinterpret_u64_u32(same), 0))) / 32;
+    }
+    static bool has_normal(const Bucket<Ip6>& bucket, const Ip6& key) {
+        return is_normal_at(bucket, slot(bucket, key), key);
+    }
+};
 
 #endif
 

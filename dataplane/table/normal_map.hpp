@@ -2,7 +2,8 @@
 //
 // Pools are dense, so a million users fit in 128 kB here and stay in the cache, where their buckets would not.
 // The user index remains the authority: a clear bit only sends the reader there. The writer therefore clears a bit
-// before it changes the entry, and sets it after. Nothing else is reached through a bit, so readers need no order.
+// before it changes the entry, and sets it after. A reader that saw a bit set must not then find the older entry, or a
+// flow's next packet could overtake in the class that its user has just left. So a bit is loaded with acquire.
 //
 // A map is a directory, and then a page of 65,536 bits for each /16 or /48 in use. Page 0 stays empty.
 #pragma once
@@ -10,6 +11,13 @@
 #include "dataplane/table/layout.hpp"
 
 namespace iops::table {
+
+#if defined(__x86_64__)
+/// Every load acquires here, and asking for it would only tie the compiler's hands in the packet loop.
+inline constexpr auto bit_order = std::memory_order_relaxed;
+#else
+inline constexpr auto bit_order = std::memory_order_acquire;
+#endif
 
 /// Finds an address's page, and its bit there.
 template <class Address>
@@ -67,7 +75,7 @@ public:
     }
 
     [[nodiscard]] bool has(const Address& address) const {
-        return (word(address).load(std::memory_order_relaxed) & mask(address)) != 0;
+        return (word(address).load(bit_order) & mask(address)) != 0;
     }
     /// For a reader that works out `place`, the address's bit divided by 32, for several at once.
     [[nodiscard]] std::atomic<uint32_t>& word_at(const Address& address, size_t place) const {

@@ -124,6 +124,37 @@ TEST_F(Table, KeysThatShareABucketAreAllFound) {
     EXPECT_TRUE(find(crowded.back()));
 }
 
+/// `Index::find` would hide a wrong slot, by searching on.
+template <class Match>
+void expect_every_slot_is_matched() {
+    const auto fill_and_match = [](auto& bucket, const auto& keys) {
+        for (unsigned slot = 0; slot < bucket.slots; slot++) bucket.set_key(slot, keys[slot]);
+        for (unsigned slot = 0; slot < bucket.slots; slot++) EXPECT_EQ(Match::slot(bucket, keys[slot]), slot);
+        EXPECT_LT(Match::slot(bucket, keys.back()), bucket.slots);
+    };
+    table::Bucket<Ip4> v4{};
+    fill_and_match(v4, std::vector<Ip4>{{1}, {0x101}, {0x10001}, {0x1000001}, {~0U}, {2}, {3}, {1U << 31U}, {9}});
+    const std::vector<Ip6> keys{{1, 2}, {1, 2 + (1ULL << 32U)}, {3, 2}, {3, 2 + (1ULL << 32U)}};
+    table::Bucket<Ip6> v6{};
+    fill_and_match(v6, keys);
+    for (unsigned normal = 0; normal < v6.slots; normal++) {
+        for (unsigned slot = 0; slot < v6.slots; slot++)
+            v6.values[slot] = table::UserValue::of({}, slot == normal ? Priority::normal : Priority::emergency).bits;
+        for (unsigned at = 0; at < keys.size(); at++) EXPECT_EQ(Match::has_normal(v6, keys[at]), at == normal);
+    }
+}
+
+TEST(BucketMatch, NamesTheSlotOfEachKey) {
+    expect_every_slot_is_matched<table::PortableMatch>();
+#if defined(__x86_64__)
+    expect_every_slot_is_matched<table::Sse4Match>();
+    if (table::cpu_has_avx2()) expect_every_slot_is_matched<table::Avx2Match>();
+    if (table::cpu_has_avx512()) expect_every_slot_is_matched<table::Avx512Match>();
+#elif defined(__aarch64__)
+    expect_every_slot_is_matched<table::NeonMatch>();
+#endif
+}
+
 TEST_F(Table, NormalMapHoldsOnlyNormalUsersAndRunningOutOfPagesIsHarmless) {
     make({100, 1, 65536});
     std::vector<Ip> scattered;

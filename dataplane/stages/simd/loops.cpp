@@ -50,6 +50,8 @@ std::vector<SimdLoops> detect() {
     usable.push_back(compile<Baseline, table::Sse4Match>("sse4"));
     if (table::cpu_has_avx2()) usable.push_back(compile<Avx2, table::Avx2Match, WideAvx2>("avx2"));
     if (table::cpu_has_avx512()) usable.push_back(compile<Avx512, table::Avx512Match, WideAvx2>("avx512"));
+#elif defined(__aarch64__)
+    usable.push_back(compile<Baseline, table::NeonMatch>("neon"));
 #endif
     return usable;
 }

@@ -42,8 +42,9 @@ void read_dataplane(Section section, Config& config) {
         for (ClassTuning& each : config.tuning.classes) each.queue_limit = config.tuning.queue_capacity;
     });
     section.text("simd", [&](const std::string& text) {
-        if (text != "auto" && text != "portable" && text != "sse4" && text != "avx2" && text != "avx512") {
-            throw Error("choose auto, portable, sse4, avx2 or avx512, not {}", quote(text));
+        if (text != "auto" && text != "portable" && text != "sse4" && text != "avx2" && text != "avx512" &&
+            text != "neon") {
+            throw Error("choose auto, portable, sse4, avx2, avx512 or neon, not {}", quote(text));
         }
         config.simd = text;
     });

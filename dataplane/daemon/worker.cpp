@@ -50,6 +50,7 @@ void Worker::wake() const {
 
 void Worker::wait_for_turn() const {
     // Waiting for two covers a turn that ended just now, and a next one that began before our caller's stores showed.
+    std::atomic_thread_fence(std::memory_order_seq_cst);  // on Arm, taking a mutex does not make them show
     const uint64_t ended = turns_ended_.load(std::memory_order_acquire);
     while (turns_ended_.load(std::memory_order_acquire) < ended + 2) {
         wake();

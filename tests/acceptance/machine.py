@@ -1,9 +1,11 @@
-"""Debian 12 under QEMU, with its own kernel and systemd, and no way out to any network.
+"""Debian under QEMU, with its own kernel and systemd, and no way out to any network. It has the release of the system
+that runs it, and the architecture of the package.
 
     python3 machine.py FOLDER PACKAGE    makes the machine's disk, unless the folder has one for the same dependencies
 """
 
 import hashlib
+import platform
 import shutil
 import socket
 import subprocess
@@ -11,7 +13,17 @@ import sys
 import tempfile
 from pathlib import Path
 
-BASE = "linux-image-amd64 systemd-sysv udev dbus kmod procps sudo iproute2 socat driverctl"
+RELEASE = platform.freedesktop_os_release()["VERSION_CODENAME"]
+KERNEL = {"bookworm": "6.1.", "trixie": "6.12."}[RELEASE]
+BASE = "systemd-sysv udev dbus kmod procps sudo iproute2 socat driverctl"
+# QEMU's command, and the kernel's arguments.
+BOARDS = {
+    "amd64": (
+        "qemu-system-x86_64 -machine q35,sata=off,smbus=off -cpu Nehalem -device intel-iommu,intremap=on",
+        "console=ttyS0 intel_iommu=on iommu=pt",
+    ),
+    "arm64": ("qemu-system-aarch64 -machine virt -cpu cortex-a72", "console=ttyAMA0"),
+}
 # Two NICs with a cable between them, and to nothing else: the core's, and one for DPDK.
 NICS = ("virtio-net-pci,addr=10", "e1000,addr=11")
 
@@ -33,8 +45,10 @@ ExecStart=/usr/local/sbin/agent
 
 
 def make_disk(folder, package):
+    """For another architecture than ours, the kernel must be able to run its programs: see tools/test-platforms."""
+    architecture = subprocess.check_output(["dpkg-deb", "--field", package, "Architecture"], text=True).strip()
     needs = subprocess.check_output(["dpkg-deb", "--show", "--showformat=${Depends}, ${Recommends}", package])
-    key = hashlib.sha256(needs + Path(__file__).read_bytes()).hexdigest()
+    key = hashlib.sha256(needs + f"{RELEASE} {architecture}".encode() + Path(__file__).read_bytes()).hexdigest()
     stamp = folder / "made-for"
     if stamp.exists() and stamp.read_text() == key:
         return
@@ -60,14 +74,15 @@ def make_disk(folder, package):
         subprocess.run(
             [
                 *"mmdebstrap --quiet --variant=apt --skip=cleanup/apt/lists,cleanup/apt/cache".split(),
-                f"--include={BASE}",
+                f"--architectures={architecture}",
+                f"--include=linux-image-{architecture} {BASE}",
                 f'--essential-hook=cp -r {files}/. "$1"',
                 f"--customize-hook={libraries}",
                 f'--customize-hook=rm -f "$1"/var/cache/apt/archives/*.deb; {apt} install --download-only osmo-ggsn',
                 '--customize-hook=chmod +x "$1/usr/local/sbin/agent"; echo site > "$1/etc/hostname"',
                 '--customize-hook=chroot "$1" useradd --create-home --shell /bin/bash fieldwork',
                 '--customize-hook=chroot "$1" systemctl add-wants graphical.target agent.service',
-                "bookworm",
+                RELEASE,
                 root,
             ],
             check=True,
@@ -75,6 +90,7 @@ def make_disk(folder, package):
         for name in ("vmlinuz", "initrd.img"):
             shutil.copy(root / name, folder / name)
         subprocess.run(["mke2fs", "-q", "-t", "ext4", "-d", root, folder / "disk", "3G"], check=True)
+    (folder / "architecture").write_text(architecture)
     stamp.write_text(key)
 
 
@@ -89,22 +105,18 @@ class Machine:
         )
         self.socket, theirs = socket.socketpair()
         self.input = self.socket.makefile("rb")
+        board, for_kernel = BOARDS[(disk_folder / "architecture").read_text()]
         self.process = subprocess.Popen(
             [
-                *"qemu-system-x86_64 -nodefaults -display none -nic none -smp 2 -m 2G".split(),
-                *"-machine q35,sata=off,smbus=off -cpu Nehalem -device intel-iommu,intremap=on".split(),
+                *f"{board} -nodefaults -display none -nic none -smp 2 -m 2G".split(),
                 *(
                     word
                     for n, nic in enumerate(nics)
                     for word in ("-netdev", f"hubport,id=n{n},hubid=0", "-device", f"{nic},netdev=n{n},romfile=")
                 ),
                 *("-kernel", disk_folder / "vmlinuz", "-initrd", disk_folder / "initrd.img"),
-                *(
-                    "-append",
-                    "root=/dev/vda rw console=ttyS0 quiet mitigations=off intel_iommu=on iommu=pt",
-                    "-serial",
-                    f"file:{self.console}",
-                ),
+                *("-append", f"root=/dev/vda rw quiet mitigations=off {for_kernel}"),
+                *("-serial", f"file:{self.console}"),
                 *("-drive", f"file={disk_folder / 'disk'},format=raw,if=virtio,snapshot=on"),
                 *("-drive", f"file={parcel},format=raw,if=virtio,readonly=on"),
                 *("-device", "virtio-serial", "-chardev", f"socket,id=test,fd={theirs.fileno()}"),

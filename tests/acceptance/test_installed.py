@@ -1,4 +1,4 @@
-"""The package on a real Debian 12, set up by the commands of docs/deployment.md. The tests tell one story, in order."""
+"""The package on a real Debian, set up by the commands of docs/deployment.md. The tests tell one story, in order."""
 
 import base64
 import json
@@ -8,6 +8,7 @@ import shlex
 import pytest
 from lab.forwarder import ROOT
 from lab.netns import run, wait_for
+from machine import KERNEL
 from scapy.layers.inet import IP
 
 PAGE = (ROOT / "docs/deployment.md").read_text()
@@ -104,7 +105,7 @@ def test_lintian_finds_nothing(package):
 
 def test_the_tutorial_ends_in_a_group_call(machine):
     assert blocks("1. Build the package") == ["sudo tools/package\n"]  # which made the package
-    assert machine.run("uname -r; ps -o comm= 1").startswith("6.1.")
+    assert machine.run("uname -r; ps -o comm= 1").startswith(KERNEL)
     follow(machine, "2. Install")
     follow(machine, "3. Start the core")
     wait_for(lambda: "10.45.0.1" in machine.run("ip address"), "the core", 60)

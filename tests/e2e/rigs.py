@@ -1,5 +1,6 @@
 """A forwarder with three users in one group, and a link on which the test is the gateway. Scapy builds the packets."""
 
+import re
 import select
 import socket
 import time
@@ -48,7 +49,9 @@ def number_of(frame):
 
 def tshark(path, *arguments):
     checks = [word for layer in ("ip", "udp") for word in ("-o", f"{layer}.check_checksum:TRUE")]
-    return run("tshark", "-n", "-r", path, *checks, *arguments).splitlines()
+    text = run("tshark", "-n", "-r", path, *checks, *arguments)
+    # After 4.0, tshark spells out a Boolean field.
+    return re.sub(r"\b(True|False)\b", lambda word: str(int(word[0] == "True")), text).splitlines()
 
 
 def tshark_fields(folder, frames, condition, *fields, options=()):

@@ -2,7 +2,12 @@ import subprocess
 
 import pytest
 from lab.forwarder import BUILD, ROOT
-from machine import Machine, make_disk
+from machine import RELEASE, Machine, make_disk
+
+# Adds to the tutorial's command the option that docs/platforms.md gives for Debian 13.
+MEND_SGSNEMU = """install ~fieldwork/sgsnemu-up /usr/local/bin
+printf '#!/bin/sh\\nexec /usr/bin/sgsnemu "$@" --ipup /usr/local/bin/sgsnemu-up\\n' >/usr/local/bin/sgsnemu
+chmod +x /usr/local/bin/sgsnemu"""
 
 
 @pytest.fixture(scope="session")
@@ -19,9 +24,12 @@ def machine(package, tmp_path_factory):
     make_disk(BUILD / "machine", package)
     later = "dpkg-deb -R $0 t; sed -i '/^Version:/s/$/+1/' t/DEBIAN/control; dpkg-deb -Znone -b t next.deb"
     subprocess.run(["sh", "-ec", later, package], cwd=folder, check=True)
-    made = Machine(BUILD / "machine", folder, [package, folder / "next.deb", ROOT / "tests/data/store-1"])
+    files = [package, folder / "next.deb", ROOT / "tests/data/store-1", ROOT / "tools/sgsnemu-up"]
+    made = Machine(BUILD / "machine", folder, files)
     try:
         made.start()
+        if RELEASE != "bookworm":
+            made.run(MEND_SGSNEMU)
         yield made
     finally:
         made.close()

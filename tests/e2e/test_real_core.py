@@ -5,10 +5,11 @@ import re
 from ipaddress import ip_network
 
 import pytest
-from lab.forwarder import BUILD
+from lab.forwarder import BUILD, ROOT
 from lab.handset import Handset, Heard
 from lab.netns import connect, wait_for
 
+IP_UP = f"--ipup={ROOT}/tools/sgsnemu-up"
 GGSN = """
 ggsn ggsn0
  gtp state-dir {folder}
@@ -47,7 +48,8 @@ def attach_handsets(new_host, core, folder):
             "--remote",
             "10.100.0.1",
             "--createif",
-            "--ipup=ip link set pdp up; ip route add default dev pdp #",  # sgsnemu 1.13 leaves its TUN down
+            "--defaultroute",
+            IP_UP,
             "--imsi",
             f"99970000000000{number}",
             "--statedir",
@@ -128,9 +130,8 @@ def test_ipv6_handsets_are_known_by_their_prefix(core, on_core_host, new_host, f
         (folder / name).mkdir()
         words = f"--listen 127.0.0.{number} --remote 127.0.0.2 --imsi 99970000000000{number} --pdp-type v6 --createif"
         words += f" --tun-device {name} --netns {host.name} --defaultroute"
-        up = f"--ipup=ip link set {name} up #"
-        core.start("sgsnemu", *words.split(), up, log=folder / f"{name}.log", cwd=folder / name)
-        given = wait_for(lambda: re.search(r"fd00:45:[\w:]+", host.ip("-6 address")), "a prefix")[0]
+        core.start("sgsnemu", *words.split(), IP_UP, log=folder / f"{name}.log", cwd=folder / name)
+        given = wait_for(lambda: re.search(r"(?<= )fd00:45:[\w:]+", host.ip("-6 address")), "a prefix")[0]
         published = ip_network(given + "/64", strict=False)[0xABC] if name == "alice" else given
         forwarder.ctl(f"user add {name} --address {published} --group fire")
         handsets.append(Handset(name, host, "", given))

@@ -4,8 +4,9 @@ import pytest
 from lab.forwarder import BUILD, ROOT
 from machine import RELEASE, Machine, make_disk
 
-# Adds to the tutorial's command the option that docs/platforms.md gives for Debian 13.
-MEND_SGSNEMU = """install ~fieldwork/sgsnemu-up /usr/local/bin
+# What docs/platforms.md adds to the tutorial for Debian 13.
+MEND_OSMOCOM = """useradd --system --user-group osmocom
+install ~fieldwork/sgsnemu-up /usr/local/bin
 printf '#!/bin/sh\\nexec /usr/bin/sgsnemu "$@" --ipup /usr/local/bin/sgsnemu-up\\n' >/usr/local/bin/sgsnemu
 chmod +x /usr/local/bin/sgsnemu"""
 
@@ -29,7 +30,7 @@ def machine(package, tmp_path_factory):
     try:
         made.start()
         if RELEASE != "bookworm":
-            made.run(MEND_SGSNEMU)
+            made.run(MEND_OSMOCOM)
         yield made
     finally:
         made.close()

@@ -41,12 +41,13 @@ void IncidentFile::open() {
     if (const Statement check = prepare("PRAGMA quick_check(1)"); step(check) && column_text(check.get(), 0) != "ok")
         throw Damaged(Fault::storage, "the incident log {} is damaged", path_);
     for (const char* sql :
-         {"PRAGMA journal_mode = WAL", "PRAGMA synchronous = FULL", "PRAGMA journal_size_limit = 4194304", "BEGIN",
-          "CREATE TABLE IF NOT EXISTS entries (number INTEGER PRIMARY KEY, time INTEGER, steady INTEGER, event TEXT, "
-          "user TEXT, by_kind TEXT, by TEXT, text TEXT, routine INTEGER, place INTEGER, user_key TEXT)",
-          "CREATE INDEX IF NOT EXISTS by_place ON entries (routine, place)",
-          "CREATE INDEX IF NOT EXISTS by_user ON entries (user_key)"})
+         {"PRAGMA journal_mode = WAL", "PRAGMA synchronous = FULL", "PRAGMA journal_size_limit = 4194304", "BEGIN"})
         query(sql);
+    query(
+        "CREATE TABLE IF NOT EXISTS entries (number INTEGER PRIMARY KEY, time INTEGER, steady INTEGER, event TEXT, "
+        "user TEXT, by_kind TEXT, by TEXT, text TEXT, routine INTEGER, place INTEGER, user_key TEXT)");
+    query("CREATE INDEX IF NOT EXISTS by_place ON entries (routine, place)");
+    query("CREATE INDEX IF NOT EXISTS by_user ON entries (user_key)");
     query(fmt::format("PRAGMA user_version = {}", format_version));
     query("COMMIT");
     insert_ = prepare(

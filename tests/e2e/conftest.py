@@ -21,6 +21,14 @@ def pytest_sessionstart():
         pytest.exit("the end-to-end tests make network namespaces, so they need root", 1)
 
 
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(items):
+    """IOPS_SHARE=0,1/3 keeps the first two of every three tests, so that several processes can share them."""
+    if share := os.environ.get("IOPS_SHARE"):
+        places, period = share.split("/")
+        items[:] = [item for number, item in enumerate(items) if str(number % int(period)) in places.split(",")]
+
+
 @pytest.fixture
 def cleanup():
     with ExitStack() as stack:

@@ -86,6 +86,8 @@ class Ours(Contestant):
 
     def trial(self, seconds: float, rate: float = 0, probe_rate: float = 0) -> Result:
         result = super().trial(seconds, rate, probe_rate)
+        # The kernel reports our groups on the same link, by IGMP to 224.0.0.22 and by MLD to ff02::16.
+        result["sample"] = [each for each in result["sample"] if not each.startswith(("01005e000016", "333300000016"))]
         wrong = [frame for frame in result["sample"] if not self.workload.is_right(bytes.fromhex(frame))]
         if wrong or (result["offered_mpps"] > 0 and not result["sample"]):
             raise LabError(f"the output is wrong or missing, so its speed does not count: {wrong[:1]}")

@@ -70,11 +70,15 @@ def test_a_bearer_feeds_the_tun_of_an_mbms_gateway_through_its_restart(core, on_
         wait_for_state(forwarder, tun, "unreachable", "no interface sgi_mb")
         gateway.start()
         wait_for_state(forwarder, tun, "active")
-    forwarder.ctl("user priority alice emergency")
     gateway.receive()
+    forwarder.ctl("user priority alice emergency")
     tun.send(voice(ALICE, FIRE, b"mayday"))
-    *maps, copy = [each for each in gateway.receive(2) if each.dst != FIRE or b"mayday" in bytes(each)][:2]
-    assert [(each.src, each.dst, b"MCMC" in bytes(each)) for each in maps] == [("172.16.0.254", "239.255.0.180", True)]
+    got = []
+    copy = wait_for(lambda: got.extend(gateway.receive()) or [each for each in got if b"mayday" in bytes(each)], "it")[
+        0
+    ]
+    maps = {(each.src, each.dst, b"MCMC" in bytes(each)) for each in got[: got.index(copy)] if each.dst != FIRE}
+    assert maps == {("172.16.0.254", "239.255.0.180", True)}  # one of the repeats may have come first too
     assert (copy.src, copy.dst, dscp(copy)) == (ALICE, FIRE, 46)
     assert bytes(copy[UDP]) == bytes(IP(bytes(voice(ALICE, FIRE, b"mayday")))[UDP])
     assert unaccounted(forwarder.json("stats")) == 0

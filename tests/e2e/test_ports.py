@@ -218,6 +218,7 @@ def test_full_ring_loses_nothing_and_buffers_come_back(memif):
     call = inbound(ALICE, BOB)
     for number in range(3000):
         rig.send(numbered(call, number))
+    wait_for(lambda: rig.forwarder.json("stats")["queued"] == 3000 - 1024, "a full ring")  # or it would go sooner still
     rig.send(inbound(CAROL, BOB))
     wait_for(lambda: rig.forwarder.json("stats")["queued"] == 3001 - 1024, "the backlog")
     got = rig.collect(3001)

@@ -2,6 +2,7 @@
 
 #include <unordered_map>
 
+#include "common/text.hpp"
 #include "control/registry/records.hpp"
 
 namespace iops::standby {
@@ -194,7 +195,11 @@ std::vector<Step> plan_merge(const State& ours, const State& theirs) {
             takes.emplace_back([entity, known = is_known ? found->second->stamp : Stamp{}](Registry& registry) {
                 // What the merge itself has just changed counts as a conflict too, which errs on the side of priority.
                 const Ref<T> now = registry.find<T>(entity->id);
-                take(registry, *entity, now && now->stamp != known);
+                try {
+                    take(registry, *entity, now && now->stamp != known);
+                } catch (const Error& error) {
+                    throw Error("its {} {} is dropped: {}", Kind<T>::name, quote(entity->id), error.what());
+                }
             });
         });
     });

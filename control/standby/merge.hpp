@@ -18,8 +18,8 @@ History history_of(const Registry& registry);
 /// Makes a standby's registry hold `state` and nothing else.
 void mirror_all(Registry& registry, const State& state, const Ref<Actor>& by);
 
-/// The commands that give the active box, which held `ours`, what is new in `theirs`. One that fails leaves the rest
-/// good. It needs no registry, so it holds nothing up.
+/// The commands that give the active box, which held `ours`, what is new in `theirs`. One that fails names its record,
+/// and leaves the rest good. It needs no registry, so it holds nothing up.
 std::vector<std::function<void(Registry&)>> plan_merge(const State& ours, const State& theirs);
 
 }  // namespace iops::standby

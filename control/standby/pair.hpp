@@ -42,14 +42,21 @@ public:
     static Json status_of(const View& now, const StandbyConfig& link);
 
 private:
+    static constexpr Nanos beat_period = 200 * millisecond;
+    /// For the other box to take in all that this one holds, and for an ordinary parcel.
+    static constexpr Nanos state_patience = 60 * second, parcel_patience = 10 * second;
+
     void accept_all();
+    [[nodiscard]] Hello own_hello();
+    // feeding.cpp
     void serve(Channel& channel);
     void feed(Channel& channel);
     void merge(Channel& channel);
+    // following.cpp
     void follow_always();
     void follow(Channel& channel);
     void apply(const std::function<void(Registry&)>& change);
-    [[nodiscard]] Hello own_hello();
+    // status.cpp
     void note_hello(const Hello& theirs);
     void note_in_step(Nanos lag);
     void note_trouble(const std::string& text, bool is_absence);

@@ -150,6 +150,21 @@ def test_a_partition_heals_with_every_emergency(boxes, winner):
 
 
 @pytest.mark.sanitized
+def test_a_record_that_clashes_in_a_merge_is_named(boxes):
+    a, b = boxes
+    b.start("control").batch(
+        "role active", "group add theirs --address 239.1.0.1", "user add bob --address 10.45.0.3 --group theirs"
+    )
+    b.stop()
+    a.start("control").batch("role active", "group add ours --address 239.1.0.1")
+    b.start("control")
+    agree(a, b)
+    assert [group["id"] for group in b.json("group list")] == ["ours"] and priorities(b) == {"bob": "normal"}
+    said = "its group 'theirs' is dropped: 239.1.0.1 is already the address of the group 'ours'"
+    wait_for(lambda: said in a.ctl("log"), "the incident")
+
+
+@pytest.mark.sanitized
 def test_a_wrong_key_another_format_and_a_cut_stream_are_refused(boxes, folder):
     a, b = boxes
     start(a, b)

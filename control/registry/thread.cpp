@@ -195,7 +195,8 @@ std::shared_ptr<StoreThread::Saving> RegistryThread::store_journal(bool insisted
     insisted = insisted || importing_ || std::ranges::any_of(journal, is_of_an_emergency);
     std::shared_ptr<StoreThread::Saving> saving = store_.save(journal, insisted);
     if (insisted) return saving;
-    while (!saving->is_over() && urgent_.empty() && chores_.empty()) await_ring();
+    const Nanos chores_turn = monotonic_now() + disk_patience;  // by then a full disk has said so
+    while (!saving->is_over() && urgent_.empty() && (chores_.empty() || monotonic_now() < chores_turn)) await_ring();
     if (store_.insist(*saving) || !saving->failure()) return saving;
     throw Error(Fault::storage, "{}. Nothing was changed, and forwarding goes on; free some space there and try again",
                 saving->failure()->what());

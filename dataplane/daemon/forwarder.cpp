@@ -40,11 +40,14 @@ bool same_for_workers(const Snapshot& a, const Snapshot& b) {
 
 }  // namespace
 
-void check_for_dataplane(const Config& config) {
+void check_for_dataplane(const Config& config, const std::vector<unsigned>& cores_in_use) {
     require_ports(config);
     choose_simd_loops(config.simd);
     const std::vector<unsigned> allowed = allowed_cores();
-    for (const unsigned core : config.cores) run_on({core});  // an isolated core is usable, though not "allowed"
+    for (const unsigned core : config.cores) {
+        // An isolated core is usable, though not "allowed", so it has to be tried. That would interrupt a worker.
+        if (std::ranges::count(cores_in_use, core) == 0) run_on({core});
+    }
     run_on(allowed);
 }
 
@@ -214,7 +217,7 @@ void Forwarder::refresh() {
 
 Reload Forwarder::reload(bool check_only) {
     Reload plan = plan_reload(config_);
-    check_for_dataplane(plan.file);
+    check_for_dataplane(plan.file, config_.cores);
     if (check_only) return plan;
     plan.config.cores = config_.cores;
     config_ = plan.config;  // in place, for the links refer to its ports

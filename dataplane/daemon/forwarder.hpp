@@ -14,7 +14,7 @@
 namespace iops {
 
 /// Throws Error unless this host could run a data plane with it.
-void check_for_dataplane(const Config& config);
+void check_for_dataplane(const Config& config, const std::vector<unsigned>& cores_in_use = {});
 
 class Forwarder {
 public:

@@ -54,19 +54,25 @@ void Doctor::check_cores() {
 void Doctor::check_hugepages() {
     const size_t needed = dpdk_memory_bytes(config_);
     const size_t free = free_hugepage_bytes();
-    if (dataplane_runs() ? status_["dataplane"]["hugepages"] == true : free >= needed)
+    const bool has_own_nic = config_.sgi.is_pci() || (config_.mb2u && config_.mb2u->is_pci());
+    const bool has_them = dataplane_runs() && status_["dataplane"]["hugepages"] == true;
+    // In a restart the new data plane gets ready beside the old one, unless they would have to share a NIC.
+    const size_t wanted = (has_own_nic ? 0 : needed) + (has_them ? 0 : needed);
+    if (free >= wanted && (has_them || !dataplane_runs()))
         return good("hugepages", fmt::format("enough for the {} MB needed", needed >> 20U));
-    if (free >= needed)
+    if (free >= wanted)
         return advice("hugepages", "enough are free, but the data plane started without them",
                       "systemctl restart iops-dataplane");
     const size_t pages =
-        std::strtoul(first_line("/proc/sys/vm/nr_hugepages").c_str(), nullptr, 10) + ((needed - free) >> 21U) + 1;
-    const bool essential = (config_.sgi.is_pci() || (config_.mb2u && config_.mb2u->is_pci())) && !has_iommu();
+        std::strtoul(first_line("/proc/sys/vm/nr_hugepages").c_str(), nullptr, 10) + ((wanted - free) >> 21U) + 1;
+    const bool essential = has_own_nic && !has_iommu();
     add(essential ? "problem" : "advice", "hugepages",
-        fmt::format("{} MB are wanted, and {} MB are free; {}", needed >> 20U, free >> 20U,
-                    essential ? "a NIC with no IOMMU needs them" : "it works without, a little slower"),
+        fmt::format("{} MB are wanted, and {} MB are free; {}", wanted >> 20U, free >> 20U,
+                    essential                    ? "a NIC with no IOMMU needs them"
+                    : has_them || free >= needed ? "after a restart it would run without, a little slower"
+                                                 : "it works without, a little slower"),
         fmt::format("sysctl -w vm.nr_hugepages={}{}  # and in /etc/sysctl.d, for the next boot", pages,
-                    dataplane_runs() ? " && systemctl try-restart iops-dataplane" : ""));
+                    dataplane_runs() && !has_them ? " && systemctl try-restart iops-dataplane" : ""));
 }
 
 void Doctor::check_disk() {

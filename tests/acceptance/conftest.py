@@ -2,13 +2,7 @@ import subprocess
 
 import pytest
 from lab.forwarder import BUILD, ROOT
-from machine import RELEASE, Machine, make_disk
-
-# What docs/platforms.md adds to the tutorial for Debian 13.
-MEND_OSMOCOM = """useradd --system --user-group osmocom
-install ~fieldwork/sgsnemu-up /usr/local/bin
-printf '#!/bin/sh\\nexec /usr/bin/sgsnemu "$@" --ipup /usr/local/bin/sgsnemu-up\\n' >/usr/local/bin/sgsnemu
-chmod +x /usr/local/bin/sgsnemu"""
+from machine import Machine, make_disk
 
 
 @pytest.fixture(scope="session")
@@ -29,8 +23,6 @@ def machine(package, tmp_path_factory):
     made = Machine(BUILD / "machine", folder, files)
     try:
         made.start()
-        if RELEASE != "bookworm":
-            made.run(MEND_OSMOCOM)
         yield made
     finally:
         made.close()

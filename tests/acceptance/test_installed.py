@@ -8,7 +8,7 @@ import shlex
 import pytest
 from lab.forwarder import ROOT
 from lab.netns import run, wait_for
-from machine import KERNEL
+from machine import KERNEL, RELEASE
 from scapy.layers.inet import IP
 
 PAGE = (ROOT / "docs/deployment.md").read_text()
@@ -17,8 +17,8 @@ UNITS = "iops-control iops-dataplane"
 NETWORK = "ip -brief address; ip route show table all; tc qdisc; tc filter show dev ogstun ingress"
 
 
-def blocks(heading, language="sh"):
-    section = re.search(rf"^#+ {re.escape(heading)}\n(.*?)(?=^##+ |\Z)", PAGE, re.M | re.S)[1]
+def blocks(heading, language="sh", page=PAGE):
+    section = re.search(rf"^#+ {re.escape(heading)}\n(.*?)(?=^##+ |\Z)", page, re.M | re.S)[1]
     found = re.findall(rf"^```{language}\n(.*?)^```", section, re.M | re.S)
     assert found, heading
     return found
@@ -106,6 +106,8 @@ def test_lintian_finds_nothing(package):
 def test_the_tutorial_ends_in_a_group_call(machine):
     assert blocks("1. Build the package") == ["sudo tools/package\n"]  # which made the package
     assert machine.run("uname -r; ps -o comm= 1").startswith(KERNEL)
+    if RELEASE == "trixie":
+        as_user(machine, blocks("The tutorial on Debian 13", page=(ROOT / "docs/platforms.md").read_text())[0])
     follow(machine, "2. Install")
     follow(machine, "3. Start the core")
     wait_for(lambda: "10.45.0.1" in machine.run("ip address"), "the core", 60)
@@ -187,8 +189,9 @@ def test_the_doctors_advice_ends_its_findings(machine):
     assert set(found) == {"configuration", "hugepages"} and "not in force" in found["configuration"]["finding"]
     for each in found.values():
         machine.run(each["fix"])
+    machine.run("systemctl restart iops-dataplane")  # the new one gets ready beside one that holds hugepages
     wait_until_forwarding(machine)
-    assert findings() == {}
+    assert status(machine)["dataplane"]["hugepages"] and findings() == {}
     prove_calls(machine)
 
 

@@ -1,7 +1,8 @@
 clang = find_program('clang')
 embed = find_program('embed.py')
-# The kernel's headers keep their per-architecture part in Debian's multiarch folder.
-multiarch = run_command(cpp, '-print-multiarch', check: false).stdout().strip()
+# The kernel's headers keep their per-architecture part in Debian's multiarch folder: the target's name without a vendor.
+# Clang 19 has no -print-multiarch.
+multiarch = run_command(cpp, '-dumpmachine', check: true).stdout().strip().replace('-pc-', '-').replace('-unknown-', '-')
 
 compile_bpf = [
   clang, '-target', 'bpf', '-O2', '-g', '-Wall', '-Werror', '-idirafter', '/usr/include' / multiarch,

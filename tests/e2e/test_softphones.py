@@ -27,6 +27,7 @@ def baresip(handset, folder, tone):
         f"module_path /usr/lib/baresip/modules\n{modules}module_app account.so\nmodule_app menu.so\n"
         f"net_interface {handset.v4}\naudio_source aufile,{home}/tone.wav\naudio_player aufile,{home}/played.wav\n"
         f"audio_alert aufile,{home}/alert.wav\nsnd_path {home}\ncons_listen 127.0.0.1:5555\n"
+        f"audio_path {home}\n"  # no ringing tones: baresip can crash when one stops as soon as it starts
     )
     (home / "accounts").write_text(
         f"<sip:{handset.name}@{SIP_SERVER}>;auth_pass=secret-{handset.name};answermode=auto\n"

@@ -2,6 +2,8 @@
 #include <poll.h>
 #include <sys/eventfd.h>
 
+#include <latch>
+
 #include "common/text.hpp"
 #include "control/standby/merge.hpp"
 #include "control/standby/pair.hpp"
@@ -73,13 +75,16 @@ void Pair::merge(Channel& channel) {
     const State theirs = receive_parcel(channel, *config_).changes;
     State ours;
     registry_thread_.between_commits([&] { ours = state_of(registry_thread_.registry()); });
+    auto steps = plan_merge(ours, theirs);
     struct Tally {
+        explicit Tally(size_t count) : unanswered(static_cast<ptrdiff_t>(count)) {}
+        std::latch unanswered;
         std::atomic<size_t> stored = 0;
         tbb::concurrent_queue<std::string> refusals;
     };
-    const auto tally = std::make_shared<Tally>();
+    const auto tally = std::make_shared<Tally>(steps.size());
     std::vector<Command> commands;
-    for (auto& step : plan_merge(ours, theirs)) {
+    for (auto& step : steps) {
         const auto run = [step = std::move(step), tally](Registry& registry) {
             const size_t before = registry.journal().size();
             step(registry);
@@ -88,10 +93,12 @@ void Pair::merge(Channel& channel) {
         };
         const auto done = [tally](const rpc::Outcome& outcome) {
             if (const auto* error = std::get_if<Error>(&outcome)) tally->refusals.emplace(error->what());
+            tally->unanswered.count_down();
         };
         commands.push_back({run, done, {}, other_box_, true});
     }
     registry_thread_.submit(std::move(commands));
+    tally->unanswered.wait();  // a later command can be answered first, while these wait for the disk
     registry_thread_.call({[](Registry& registry) { return registry.require_active(), Json(); }, {}});
     size_t refused = 0;
     for (std::string why; tally->refusals.try_pop(why);) {

@@ -95,9 +95,12 @@ class Ours(Contestant):
 
     def ctl(self, line: str) -> Any:
         self.process.send_signal(signal.SIGCONT)
-        result = self.forwarder.json(line)
+        done = self.forwarder.attempt("--json " + line)
         self.process.send_signal(signal.SIGSTOP)
-        return result
+        # The exit status is ignored: until a stopped worker has run again, `status` rightly says that it is stuck.
+        if not done.stdout:
+            raise LabError(f"iopsctl {line}: {done.stderr.strip()}")
+        return json.loads(done.stdout)
 
 
 class Testpmd(Contestant):

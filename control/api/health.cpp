@@ -7,6 +7,8 @@ namespace iops {
 namespace {
 
 constexpr std::chrono::milliseconds watch_period{200};
+/// The two daemons start together, and on a slow box the other takes several seconds.
+constexpr Nanos dataplane_start = 10 * second;
 
 }  // namespace
 
@@ -63,7 +65,7 @@ void Health::watch() {
     std::optional<rpc::Client> client;
     Findings logged;
     std::unique_lock lock(mutex_);
-    // The two daemons start together, and the other needs a moment.
+    bool has_answered = false;
     for (const Nanos started = monotonic_now(); !wake_.wait_for(lock, watch_period, [&] { return stopping_; });) {
         lock.unlock();
         const rpc::Outcome status = rpc::attempt([&] {
@@ -76,7 +78,13 @@ void Health::watch() {
             client.reset();
         }
         on_status_(status);
-        if (client || monotonic_now() - started > 2 * second) logged.log_changes(own_findings(status));
+        has_answered = has_answered || client.has_value();
+        const Nanos age = monotonic_now() - started;
+        if (has_answered || age > dataplane_start) {
+            logged.log_changes(own_findings(status));
+        } else if (age > 2 * second) {
+            logged.log_changes(own_findings(Json::object()));  // all but its absence
+        }
         lock.lock();
     }
 }

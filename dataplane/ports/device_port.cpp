@@ -84,11 +84,16 @@ unsigned DevicePort::read_queue(unsigned queue, std::span<rte_mbuf*> frames) con
 }
 
 unsigned DevicePort::write(unsigned queue, std::span<rte_mbuf*> frames) {
+#if RTE_VER_YEAR == 23 && RTE_VER_MINOR == 0
+    constexpr size_t most_per_call = 255;  // memif counts them in a byte, and crashes
+#else
+    constexpr size_t most_per_call = UINT16_MAX;
+#endif
     // Vector drivers take a few dozen frames a call, however much room they have.
     unsigned sent = 0;
     while (sent < frames.size()) {
         const unsigned taken = rte_eth_tx_burst(device_->id(), static_cast<uint16_t>(queue), frames.data() + sent,
-                                                static_cast<uint16_t>(frames.size() - sent));
+                                                static_cast<uint16_t>(std::min(frames.size() - sent, most_per_call)));
         if (taken == 0) break;
         sent += taken;
     }

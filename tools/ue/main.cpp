@@ -104,7 +104,12 @@ private:
             stay_until(start + number * Media::packet_time);
             media_.talk(to, number);
         }
-        stay_until(monotonic_now() + second / 2);
+        // On a slow path an answer is late, not lost, so listen for as long as they come.
+        for (bool more = true; more && stopping == 0;) {
+            const size_t before = media_.answers();
+            stay_until(monotonic_now() + second / 2);
+            more = media_.answers() > before && media_.lacks_answers();
+        }
         const bool answered = media_.report_listeners();
         all_answered_ = all_answered_ && answered;
         fmt::print("talked to {}{}\n", to.text(), answered ? "" : ", and nobody answered");

@@ -140,6 +140,12 @@ void Media::talk(const Ip& to, uint32_t number) {
     send(to, &speech, sizeof speech);
 }
 
+size_t Media::answers() const {
+    size_t count = 0;
+    for (const auto& [listener, by_number] : round_trips_) count += by_number.size();
+    return count;
+}
+
 bool Media::report_listeners() {
     for (const auto& [listener, by_number] : round_trips_) {
         std::vector<double> times;

@@ -33,6 +33,9 @@ public:
 
     void begin_talking(uint32_t packets);
     void talk(const Ip& to, uint32_t number);
+    [[nodiscard]] size_t answers() const;
+    /// Whether a listener has answered only part of the spurt.
+    [[nodiscard]] bool lacks_answers() const { return answers() < round_trips_.size() * spurt_packets_; }
     /// Prints each listener's loss and delay. False if nobody answered.
     bool report_listeners();
 

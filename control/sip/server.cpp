@@ -41,7 +41,8 @@ void Server::on_changes(const std::vector<AnyChange>& changes) {
 void Server::work() {
     constexpr Nanos long_wait = 250 * millisecond;
     constexpr Nanos short_wait = 10 * millisecond;
-    if (!refusal_.empty()) return stack_.step(long_wait);
+    // What a restart has to tell the handsets waits for an address to send it from.
+    if (!refusal_.empty() || !stack_.has_listeners()) return stack_.step(long_wait);
     const bool busy = more_to_send_ || subscriptions_.has_work_within(long_wait, monotonic_now());
     uint64_t seen = stack_.messages_read();
     stack_.step(!arrivals_.empty() ? 0 : busy ? short_wait : long_wait);

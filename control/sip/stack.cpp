@@ -318,10 +318,11 @@ void Stack::send(const Outgoing& request, OnResponse on_response) {
         return 0;
     };
     const Listener* from = listener_for(request.route);
+    const char* listener = from != nullptr ? from->name.c_str() : nullptr;  // not TAG_IF, which always reads its value
     const auto place = sent_.insert(sent_.end(), {this, std::move(on_response)});
     place->place = place;
     if (nta_outgoing_mcreate(agent_, answered, reinterpret_cast<nta_outgoing_magic_t*>(&*place), as_url(request.route),
-                             message, TAG_IF(from != nullptr, TPTAG_IDENT(from->name.c_str())), TAG_END()) == nullptr) {
+                             message, TPTAG_IDENT(listener), TAG_END()) == nullptr) {
         msg_destroy(message);
         const OnResponse failed = std::move(place->on_response);
         sent_.erase(place);

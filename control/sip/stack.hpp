@@ -116,6 +116,7 @@ public:
     /// A socket outlasts its address and works again when that returns, so a second call only checks for the address.
     bool listen(const Endpoint& endpoint, std::string_view transport, const std::string& tls_dir = {});
     [[nodiscard]] bool is_listening(const Endpoint& endpoint, std::string_view transport) const;
+    [[nodiscard]] bool has_listeners() const { return !listeners_.empty(); }
     [[nodiscard]] std::optional<Ip> called_address(const Incoming& request) const;
     /// Our requests to the sender will leave from the address that this one came to. Others leave from the address
     /// that the kernel would choose.

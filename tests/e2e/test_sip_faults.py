@@ -51,6 +51,39 @@ def test_by_default_each_handset_hears_from_the_address_that_it_called(server):
         assert phone.heard_from == called
 
 
+def test_after_a_restart_handsets_are_told_once_the_address_is_back(server):
+    server.start({"listen": ["10.200.0.2:5060"]})
+    box = server.forwarder
+    box.host.add_addresses("lo", "10.200.0.2/32", "10.45.0.2/32")
+    wait_for(lambda: "10.200.0.2:5060" in box.host.run("ss", "-uln"), "the listener")
+    alice = server.phone("alice", "10.45.0.2")
+    alice.server = ("10.200.0.2", 5060)
+    assert alice.publish(discovery("alice", "10.45.0.2", EMERGENCY)).status == 200
+    box.stop()
+    box.host.ip("address delete 10.200.0.2/32 dev lo")
+    box.start("control")
+    assert alice.next_request(0.5) is None
+    assert server.users()["alice"]["priority"] == "emergency"
+    box.host.add_addresses("lo", "10.200.0.2/32")
+    assert "<status>restarted</status>" in alice.next_request().body
+
+
+@pytest.mark.parametrize("first, then", [("127.0.0.1", "::1"), ("::1", "127.0.0.1")])
+def test_a_handset_that_no_listener_can_reach_stays_discovered(server, first, then):
+    def listen(*addresses):
+        return {"listen": [f"[{each}]:5060" if ":" in each else f"{each}:5060" for each in addresses]}
+
+    server.start(listen(first, then))
+    alice, bob = server.phone("alice", first), server.phone("bob", then)
+    alice.server, bob.server = (first, 5060), (then, 5060)
+    assert alice.publish(discovery("alice", "10.45.0.2", EMERGENCY)).status == 200  # so she is told first
+    assert bob.publish(discovery("bob", "10.45.0.3")).status == 200
+    server.forwarder.configure({**server.forwarder.tables, "sip": listen(then)})
+    server.forwarder.ctl("reload")
+    assert "<status>restarted</status>" in bob.next_request().body
+    assert server.users()["alice"]["priority"] == "emergency"
+
+
 def test_a_listener_that_reboots_gets_unicast_until_it_reports_again(server):
     alice, *_ = server.start()
     add_bearer(server)

@@ -7,7 +7,7 @@ namespace iops {
 namespace {
 
 constexpr std::chrono::milliseconds watch_period{200};
-/// The two daemons start together, and on a slow box the other takes several seconds.
+/// The two daemons start together, and on a slow box the other takes several seconds. The log waits that long for it.
 constexpr Nanos dataplane_start = 10 * second;
 
 }  // namespace
@@ -65,8 +65,8 @@ void Health::watch() {
     std::optional<rpc::Client> client;
     Findings logged;
     std::unique_lock lock(mutex_);
-    bool has_answered = false;
-    for (const Nanos started = monotonic_now(); !wake_.wait_for(lock, watch_period, [&] { return stopping_; });) {
+    Nanos quiet_until = monotonic_now() + dataplane_start;
+    while (!wake_.wait_for(lock, watch_period, [&] { return stopping_; })) {
         lock.unlock();
         const rpc::Outcome status = rpc::attempt([&] {
             if (!client) client.emplace(services_.config()->dataplane_socket(), "iops-dataplane", 2 * second);
@@ -74,17 +74,12 @@ void Health::watch() {
         });
         if (const auto* answer = std::get_if<Json>(&status)) {
             pass_on_obstacles(*answer);
+            quiet_until = 0;
         } else {
             client.reset();
         }
         on_status_(status);
-        has_answered = has_answered || client.has_value();
-        const Nanos age = monotonic_now() - started;
-        if (has_answered || age > dataplane_start) {
-            logged.log_changes(own_findings(status));
-        } else if (age > 2 * second) {
-            logged.log_changes(own_findings(Json::object()));  // all but its absence
-        }
+        if (monotonic_now() >= quiet_until) logged.log_changes(own_findings(status));
         lock.lock();
     }
 }

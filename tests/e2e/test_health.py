@@ -125,6 +125,14 @@ def test_a_daemon_that_dies_hangs_or_cannot_start(core, on_core_host, new_tun):
     )
 
 
+def test_the_log_gives_a_data_plane_time_to_start_but_status_does_not(control):
+    missing = "iops-dataplane is not running"
+    assert missing in control.attempt("status").stdout
+    time.sleep(3)
+    assert missing not in control.log("control")
+    wait_for(lambda: missing in control.log("control"), "the complaint", 20)
+
+
 @pytest.mark.parametrize(
     "sgi, tables, word",
     [

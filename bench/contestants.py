@@ -95,12 +95,10 @@ class Ours(Contestant):
 
     def ctl(self, line: str) -> Any:
         self.process.send_signal(signal.SIGCONT)
-        done = self.forwarder.attempt("--json " + line)
+        # Until a stopped worker has run again, `status` rightly fails and says that it is stuck.
+        result = self.forwarder.status() if line == "status" else self.forwarder.json(line)
         self.process.send_signal(signal.SIGSTOP)
-        # The exit status is ignored: until a stopped worker has run again, `status` rightly says that it is stuck.
-        if not done.stdout:
-            raise LabError(f"iopsctl {line}: {done.stderr.strip()}")
-        return json.loads(done.stdout)
+        return result
 
 
 class Testpmd(Contestant):

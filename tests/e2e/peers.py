@@ -16,6 +16,10 @@ CREW = ["group add fire --address 239.1.0.1 --bearer cell", "user add alice --ad
 FILTER = re.compile(r"permit (out 17 from any to \S+|in 17 from \S+ to any) \d+")
 
 
+def qos(control, name="alice"):
+    return next(iter(control.json(f"user show {name}")["qos"].values()))
+
+
 def until(control, name="cell", cause="", **fields):
     def matches():
         shown = control.json(f"bearer show {name}")

@@ -1,10 +1,12 @@
 """A forwarder with three users in one group, and a link on which the test is the gateway. Scapy builds the packets."""
 
+import os
 import re
 import select
 import socket
 import time
 from contextlib import AbstractContextManager, contextmanager
+from glob import glob
 
 from lab.netns import connect, run, wait_for
 from memif import Memif
@@ -45,6 +47,12 @@ def numbered(frame, number):
 
 def number_of(frame):
     return int.from_bytes(frame[42:46], "big")
+
+
+def faked_clock(**settings):
+    """The environment for a daemon whose clocks libfaketime sets. ASan allows no such preloading."""
+    (library,) = glob("/usr/lib/*/faketime/libfaketimeMT.so.1")
+    return {**os.environ, **settings, "LD_PRELOAD": library}
 
 
 def tshark(path, *arguments):

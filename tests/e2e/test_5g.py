@@ -11,7 +11,7 @@ from core5g import Mbsmf, Pcf, call_back
 from lab.forwarder import BUILD
 from lab.netns import LabError, wait_for
 from lab.phone import Phone, discovery, uri
-from peers import CREW, until
+from peers import CREW, qos, until
 
 pytestmark = pytest.mark.sanitized
 DELIVERY = "BROADCAST_DELIVERY_STATUS"
@@ -164,10 +164,6 @@ def test_handsets_hear_that_a_session_ends_before_it_does(with_peer):
     control.ctl("bearer remove cell")
     wait_for(lambda: waiting, "the deletion")
     assert "multicast-mbs-session-related-info" in waiting[0].body and "GPMS" not in waiting[0].body
-
-
-def qos(control, name="alice"):
-    return next(iter(control.json(f"user show {name}")["qos"].values()))
 
 
 def test_n5_follows_discovery_and_priority(with_peer):

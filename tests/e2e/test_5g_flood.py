@@ -1,20 +1,22 @@
 """A peer that floods the callback server. The test preloads a slow clock, which ASan does not allow."""
 
-import os
 import socket
 from contextlib import closing
-from glob import glob
 
 from core5g import Pcf
+from lab.netns import wait_for
+from peers import qos
+from rigs import faked_clock
 
 
 def test_callbacks_past_the_rate_limit_are_refused(with_peer):
-    control, _ = with_peer(Pcf, "n5")
+    control, pcf = with_peer(Pcf, "n5")
     control.stop()
     # A second lasts ten, so a busy machine reaches the limit too.
-    slow = {"LD_PRELOAD": glob("/usr/lib/*/faketime/libfaketimeMT.so.1")[0], "FAKETIME": "+0 x0.1"}
-    control.launch("control", env={**os.environ, **slow})
+    control.launch("control", env=faked_clock(FAKETIME="+0 x0.1"))
     control.wait_until_ready()
+    control.ctl("user add alice --address 10.45.0.2")
+    wait_for(lambda: qos(control)["state"] == "granted", "the grant", 30)
     with closing(control.host.socket(socket.AF_INET, socket.SOCK_STREAM)) as stream:
         stream.settimeout(5)
         stream.connect(("127.0.0.1", 7778))
@@ -31,4 +33,4 @@ def test_callbacks_past_the_rate_limit_are_refused(with_peer):
                 break
         assert b'"status":429' in answers
     assert answers.count(b'"status":404') >= 2000
-    assert control.json("user list") == []
+    assert qos(control)["state"] == "granted" and len(pcf.sessions) == 1

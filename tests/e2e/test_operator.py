@@ -7,13 +7,12 @@ import pty
 import resource
 import select
 import subprocess
-from pathlib import Path
 
 import pytest
 from lab.forwarder import BUILD
 from lab.netns import run, wait_for
 from lab.phone import discovery, uri
-from rigs import ALICE, BOB, CAROL, FIRE, inbound
+from rigs import ALICE, BOB, CAROL, FIRE, faked_clock, inbound
 from signalling import EMERGENCY
 from signalling import FIRE as IN_FIRE
 
@@ -120,10 +119,9 @@ def test_the_log_is_safe_bounded_and_outlasts_damage(control):
 def test_the_log_keeps_its_order_when_the_clock_jumps(new_forwarder, folder):
     clock = folder / "clock"
     clock.write_text("+0")
-    library = next(Path("/usr/lib").glob("*/faketime/libfaketimeMT.so.1"))
-    faked = {"FAKETIME_TIMESTAMP_FILE": str(clock), "FAKETIME_NO_CACHE": "1", "FAKETIME_DONT_FAKE_MONOTONIC": "1"}
+    faked = faked_clock(FAKETIME_TIMESTAMP_FILE=str(clock), FAKETIME_NO_CACHE="1", FAKETIME_DONT_FAKE_MONOTONIC="1")
     box = new_forwarder({})
-    box.launch("control", env={**os.environ, **faked, "LD_PRELOAD": str(library)})
+    box.launch("control", env=faked)
     box.wait_until_ready()
     for number, offset in enumerate(("+0", "-1000d", "+2d")):
         (folder / "next").write_text(offset)

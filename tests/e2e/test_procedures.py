@@ -111,6 +111,10 @@ def test_the_reference_client_talks_watches_and_outlasts_a_restart(new_site):
     assert "10.45.0.3 answered 50 of 50 (0% lost)" in alice.tell(f"talk {FIRE_ID} 1", "talked")
     bob.expect("heard 10.45.0.2: 50 of 50 packets, DSCP 34")
     assert "10.45.0.2 answered 50 of 50" in bob.tell("talk sip:alice@iops.example 1", "talked")
+    bobs_host = site.handsets["bob"].host
+    bobs_host.run(*"tc qdisc add dev radio root tbf rate 16kbit burst 200 mpu 100 limit 100000".split())  # 20 a second
+    assert "10.45.0.3 answered 50 of 50" in alice.tell(f"talk {FIRE_ID} 1", "talked")
+    bobs_host.run(*"tc qdisc delete dev radio root".split())
 
     site.forwarder.kill("control")
     site.forwarder.start("control")

@@ -5,14 +5,13 @@ import signal
 import sqlite3
 import time
 from contextlib import closing
-from glob import glob
 
 import pytest
 from lab import sipp
 from lab.forwarder import ROOT
 from lab.netns import run, wait_for
 from lab.phone import NAMESPACE, SERVER, discovery, items, uri
-from rigs import tshark
+from rigs import faked_clock, tshark
 from signalling import EMERGENCY, FIRE
 
 pytestmark = pytest.mark.sanitized
@@ -232,13 +231,12 @@ def test_a_changed_account_takes_effect_at_once(server):
 
 def test_a_late_user_is_prompted_then_dropped_whatever_the_wall_clock_does(server, folder):
     (folder / "clock").write_text("+0")
-    faked = {
-        "LD_PRELOAD": glob("/usr/lib/*/faketime/libfaketimeMT.so.1")[0],
-        "FAKETIME_TIMESTAMP_FILE": str(folder / "clock"),
-        "FAKETIME_NO_CACHE": "1",
-        "DONT_FAKE_MONOTONIC": "1",
-        "FAKETIME_FORCE_MONOTONIC_FIX": "0",
-    }
+    faked = faked_clock(
+        FAKETIME_TIMESTAMP_FILE=str(folder / "clock"),
+        FAKETIME_NO_CACHE="1",
+        DONT_FAKE_MONOTONIC="1",
+        FAKETIME_FORCE_MONOTONIC_FIX="0",
+    )
     alice, bob, _ = server.start(env=None if "IOPS_BUILD" in os.environ else faked)  # ASan allows no preloading
     bob.publish(discovery("bob", "10.45.0.3"))
     alice.publish(discovery("alice", "10.45.0.2", EMERGENCY), Expires=2)

@@ -27,6 +27,12 @@ ggsn ggsn0
 """
 
 
+def wait_for_modem(host, log):
+    """The sgsnemu that needs IP_UP's help also discards what it has received when it learns that its TUN is up."""
+    if "192.0.2.1" in host.ip("address show lo"):
+        wait_for(lambda: "link state changed: UP" in log.read_text(), "the modem")
+
+
 def attach_handsets(new_host, core, folder):
     (folder / "ggsn.cfg").write_text(GGSN.format(folder=folder))
     core.sysctl("net/ipv4/ip_forward", 1)
@@ -62,6 +68,7 @@ def attach_handsets(new_host, core, folder):
             cwd=folder,
         )
         wait_for(lambda: "default" in host.ip("route"), "a PDP context")
+        wait_for_modem(host, folder / f"{name}.log")
         handsets.append(
             Handset(name, host, json.loads(host.ip("-4 -json address show pdp"))[0]["addr_info"][0]["local"])
         )
@@ -132,6 +139,7 @@ def test_ipv6_handsets_are_known_by_their_prefix(core, on_core_host, new_host, f
         words += f" --tun-device {name} --netns {host.name} --defaultroute"
         core.start("sgsnemu", *words.split(), IP_UP, log=folder / f"{name}.log", cwd=folder / name)
         given = wait_for(lambda: re.search(r"(?<= )fd00:45:[\w:]+", host.ip("-6 address")), "a prefix")[0]
+        wait_for_modem(host, folder / f"{name}.log")
         published = ip_network(given + "/64", strict=False)[0xABC] if name == "alice" else given
         forwarder.ctl(f"user add {name} --address {published} --group fire")
         handsets.append(Handset(name, host, "", given))
